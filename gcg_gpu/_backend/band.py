@@ -1,0 +1,73 @@
+"""Direct solves with a face of a sparse symmetric matrix, by Cholesky of its band."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from .twins import Array
+
+#: The band and its factor then take at most 1 GiB.
+MAX_BAND_ENTRIES = 1 << 26
+_NARROW = 4
+
+
+class SparseFactor(Protocol):
+    #: Rough time of one factorisation and solve, in entries of a sparse product; inf if it is too large.
+    cost: float
+
+    def factor(self, free: Array, diagonal: Array) -> Callable[[Array], Array] | None:
+        """A solver for A + diag(diagonal) on `free`, giving 0 elsewhere. None if that is not definite."""
+
+
+def band_cost(n: int, width: int) -> float:
+    return n * (60 + 8 * width + width * width / 12) if n * (width + 1) <= MAX_BAND_ENTRIES else np.inf
+
+
+class BandFactor:
+    def __init__(self, matrix: Array) -> None:
+        entries = matrix.tocoo()
+        self._n = matrix.shape[0]
+        self._rows, self._columns, self._values = entries.row, entries.col, entries.data
+        self._width = int(np.abs(entries.row - entries.col).max(initial=0))
+        self._order: Array = slice(None)
+        if self._width > _NARROW:
+            order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
+            place = np.empty_like(order)
+            place[order] = np.arange(self._n)
+            rows, columns = place[entries.row], place[entries.col]
+            width = int(np.abs(rows - columns).max())
+            if width < self._width:
+                self._order, self._rows, self._columns, self._width = order, rows, columns, width
+        self.cost = band_cost(self._n, self._width)
+        self._band: Array = None
+
+    def factor(self, free: Array, diagonal: Array) -> Callable[[Array], Array] | None:
+        n, order = self._n, self._order
+        if self._band is None:
+            below = self._rows >= self._columns
+            self._band = np.zeros((self._width + 1, n), order="F")
+            self._band[(self._rows - self._columns)[below], self._columns[below]] = self._values[below]
+        keep = free[order]
+        band = self._band.copy(order="F")
+        if not keep.all():
+            for offset in range(1, self._width + 1):
+                band[offset, : n - offset] *= keep[offset:] & keep[: n - offset]
+        band[0] = np.where(keep, band[0] + diagonal[order], 1.0)
+        if self._width == 1:  # LAPACK's tridiagonal routines are several times faster
+            *parts, info = lapack.dpttrf(band[0], band[1, :-1])
+            back = lapack.dpttrs
+        else:
+            *parts, info = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+
+            def back(factor: Array, rhs: Array) -> Array:
+                return lapack.dpbtrs(factor, rhs, lower=1)
+
+        def solve(rhs: Array) -> Array:
+            solution = np.empty_like(rhs)
+            solution[order] = back(*parts, rhs[order] * keep)[0]
+            return solution
+
+        return solve if info == 0 else None

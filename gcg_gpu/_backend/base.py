@@ -1,0 +1,78 @@
+"""The primitives that the layers above may use, and their CPU form."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from . import twins
+from .band import BandFactor, SparseFactor
+from .twins import Array, Norms
+
+
+class Backend:
+    """One device. `xp` is its array library, for plain element-wise work."""
+
+    name = "cpu"
+    xp: Any = np
+    sparse: Any = scipy.sparse
+    #: CG steps that may be queued between two looks at its end flag.
+    poll_interval = 1
+    #: Entries in one tile of a dense matrix that is worked through in pieces.
+    tile_entries = 1 << 18
+
+    def activate(self) -> AbstractContextManager[Any]:
+        return nullcontext()
+
+    def free_bytes(self) -> float:
+        return np.inf
+
+    def upload(self, array: Array, dtype: Any = None) -> Array:
+        """`array` on this device; not a copy if it is here already."""
+        return np.asarray(array, dtype=dtype)
+
+    def download(self, array: Array) -> np.ndarray:
+        return array
+
+    def floats(self, *scalars: Array) -> list[float]:
+        """Fetch several scalars with one wait."""
+        return [float(scalar) for scalar in scalars]
+
+    def noise(self, size: int, seed: int, dtype: Any) -> Array:
+        """A seeded Gaussian vector, the same on every device. No global random state is touched."""
+        return self.upload(np.random.default_rng(seed).standard_normal(size), dtype)
+
+    def largest(self, score: Array, count: int) -> Array:
+        """The indices of the `count` largest scores, in no order."""
+        return self.xp.argpartition(score, score.size - count)[score.size - count :]
+
+    def column_squares(self, tile: Array) -> Array:
+        if tile.flags.f_contiguous and tile.shape[0] >= 32:
+            return (tile.T[:, None, :] @ tile.T[:, :, None]).ravel()  # one BLAS dot a column
+        return np.einsum("ij,ij->j", tile, tile)
+
+    def sparse_layouts(self, matrix: Array) -> tuple[Array, Array]:
+        """The matrix and its transpose, each in a layout that multiplies well."""
+        return matrix, matrix.T
+
+    def sparse_factor(self, matrix: Array) -> SparseFactor:
+        return BandFactor(matrix)
+
+    def subgradient(
+        self, x: Array, g: Array, tau: Array, lower: Array, upper: Array, scale: Array
+    ) -> tuple[Array, Array, Norms]:
+        return twins.subgradient(self.xp, x, g, tau, lower, upper, scale)
+
+    def step_to_boundary(self, x: Array, d: Array, lower: Array, upper: Array) -> float:
+        return twins.step_to_boundary(self.xp, x, d, lower, upper)
+
+    def trial_point(self, x: Array, d: Array, step: float, lower: Array, upper: Array) -> Array:
+        return twins.trial_point(self.xp, x, d, step, lower, upper)
+
+    def start_cg(self, *arguments: Any) -> Any:
+        """See `twins.CG` for the arguments and the object that comes back."""
+        return twins.CG(self.xp, *arguments)
+
+
+CPU = Backend()

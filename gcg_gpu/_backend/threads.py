@@ -1,0 +1,69 @@
+"""BLAS threads.
+
+NumPy's and SciPy's wheels each carry an OpenBLAS, and two pools that spin in turn slow each other
+several times over. Large products use NumPy's and small blocks use SciPy's, so SciPy's is held to one
+thread while any solve runs. Where the two share one library, nothing is changed.
+"""
+
+import math
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller sees it)
+from threadpoolctl import ThreadpoolController
+
+_lock = threading.Lock()
+_solves = 0
+_saved: list[int] = []
+
+
+@cache
+def _scipy_pools() -> list[Any]:
+    pools = ThreadpoolController().select(user_api="blas").lib_controllers
+    return [pool for pool in pools if {"scipy.libs", "scipy"} & set(Path(pool.filepath).parts[-3:-1])]
+
+
+@contextmanager
+def serial_small_blocks() -> Iterator[None]:
+    """The first solve in sets the limit and the last one out restores it, whatever threads they run in."""
+    global _solves, _saved
+    with _lock:
+        if _solves == 0:
+            _saved = [pool.num_threads for pool in _scipy_pools()]
+            for pool in _scipy_pools():
+                pool.set_num_threads(1)
+        _solves += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _solves -= 1
+            if _solves == 0:
+                for pool, count in zip(_scipy_pools(), _saved, strict=True):
+                    pool.set_num_threads(count)
+
+
+def usable_cpus(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
+    """The CPUs that this process may use: its affinity, cut to a container's quota (cgroup v2 or v1)."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        try:
+            quota, period = map(int, " ".join((cgroup / name).read_text() for name in names).split())
+        except (OSError, ValueError):  # no such file, or "max"
+            continue
+        if quota > 0:
+            count = min(count, max(1, math.floor(quota / period)))
+    return count
+
+
+@contextmanager
+def within_cpu_quota() -> Iterator[None]:
+    """OpenBLAS sizes its pool by the host's cores, and is throttled hard under a smaller quota."""
+    blas = ThreadpoolController().select(user_api="blas")
+    with blas.limit(limits=min([usable_cpus(), *(pool.num_threads for pool in blas.lib_controllers)])):
+        yield

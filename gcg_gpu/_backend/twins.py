@@ -1,0 +1,137 @@
+"""The hot vector work as array expressions.
+
+This is the CPU path. On a GPU each function has a fused twin in `kernels/`, which is checked against
+it on first use. Arrays of one call share a dtype.
+"""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Array = Any
+
+
+class Norms(NamedTuple):
+    """Sizes of the minimum-norm subgradient v."""
+
+    scaled: float  # max |vᵢ| / scaleᵢ
+    held: float  # Σ vᵢ² over coordinates at a breakpoint
+    free: float  # Σ vᵢ² over the others
+
+
+class CGEnd(IntEnum):
+    """Why CG ended. `kernels/cg.cu` uses the same numbers."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    BOUNDARY = 2
+    FLAT = 3  # no positive curvature along `direction`; that step was not taken
+
+
+def subgradient(
+    xp: Any, x: Array, g: Array, tau: Array, lower: Array, upper: Array, scale: Array
+) -> tuple[Array, Array, Norms]:
+    """(1.6) with bounds: the point nearest 0 between the left and the right slope.
+
+    Returns v, the mask of coordinates at a breakpoint, and v's norms.
+    """
+    at_lower, at_upper = x <= lower, x >= upper
+    kink = tau * (x == 0)
+    middle = g + tau * xp.sign(x)
+    v = xp.maximum(middle - kink, 0) * ~at_lower + xp.minimum(middle + kink, 0) * ~at_upper
+    held = at_lower | at_upper | (kink > 0)
+    wide = v.astype(xp.float64, copy=False)
+    on_held = wide * held
+    on_free = wide - on_held
+    norms = Norms(float((xp.abs(v) / scale).max()), float(on_held @ on_held), float(on_free @ on_free))
+    return v, held, norms
+
+
+def _room(xp: Any, x: Array, d: Array, lower: Array, upper: Array) -> Array:
+    """For each coordinate, the step along d that reaches the end of its interval."""
+    still = d == 0
+    return xp.where(still, xp.inf, (xp.where(d > 0, upper, lower) - x) / (d + still))
+
+
+def step_to_boundary(xp: Any, x: Array, d: Array, lower: Array, upper: Array) -> float:
+    return float(_room(xp, x, d, lower, upper).min())
+
+
+def trial_point(xp: Any, x: Array, d: Array, step: float, lower: Array, upper: Array) -> Array:
+    """x + step·d projected on the intervals. A coordinate that reaches an end takes exactly that value."""
+    moved = xp.minimum(xp.maximum(x + step * d, lower), upper)
+    return xp.where(_room(xp, x, d, lower, upper) <= step, xp.where(d > 0, upper, lower), moved)
+
+
+class CG:
+    """The vectors and scalars of masked, diagonally preconditioned CG.
+
+    `weight` is the preconditioner, and 0 off the face. The caller supplies each product with
+    `direction`. CG ends when rᵀ(weight·r) has fallen to `shrink` times its start, when every |rᵢ| on the
+    face is within `limit`, at the end of an interval, or where curvature is at most `flat` times
+    the direction's squared length in the preconditioner's metric. `x` and `residual` change in place.
+    """
+
+    def __init__(
+        self,
+        xp: Any,
+        x: Array,
+        residual: Array,
+        weight: Array,
+        intervals: tuple[Array, Array] | None,
+        limit: Array | None,
+        shrink: float,
+        flat: float,
+    ) -> None:
+        self.x, self.residual = x, residual
+        self._xp, self._weight, self._intervals, self._flat = xp, weight, intervals, flat
+        self._limit = None if limit is None else xp.where(weight > 0, limit, xp.inf)
+        self.direction = -(weight * residual)
+        self._rz = self._length = -self._dot(residual, self.direction)
+        self._target = shrink * self._rz
+        self._end = CGEnd.RUNNING if self._rz > 0 else CGEnd.CONVERGED
+        self._steps = 0
+
+    def _dot(self, a: Array, b: Array) -> float:
+        if a.dtype == np.float64:
+            return float(a @ b)
+        return float(a.astype(np.float64) @ b.astype(np.float64))
+
+    def advance(self, product: Array) -> None:
+        if self._end:
+            return
+        xp, d = self._xp, self.direction
+        curvature = self._dot(d, product)
+        if not curvature > self._flat * self._length:
+            self._end = CGEnd.FLAT
+            return
+        step = self._rz / curvature
+        self._steps += 1
+        if self._intervals is None:
+            self.x += step * d
+        else:
+            moved = self.x + step * d
+            lower, upper = self._intervals
+            if bool(((moved < lower) | (moved > upper)).any()):
+                step = min(step, step_to_boundary(xp, self.x, d, lower, upper))
+                moved = trial_point(xp, self.x, d, step, lower, upper)
+                self._end = CGEnd.BOUNDARY
+            self.x[...] = moved
+        self.residual += step * product
+        if self._end:
+            return
+        z = self._weight * self.residual
+        rz = self._dot(self.residual, z)
+        within = self._limit is not None and bool((xp.abs(self.residual) <= self._limit).all())
+        if within or not rz > self._target:
+            self._end = CGEnd.CONVERGED
+            return
+        beta = rz / self._rz
+        self._rz, self._length = rz, rz + beta * beta * self._length
+        d *= beta
+        d -= z
+
+    def poll(self) -> tuple[CGEnd, int]:
+        """Why CG has ended, if it has, and the steps taken."""
+        return self._end, self._steps
