@@ -1,0 +1,170 @@
+"""A dense matrix, in any order, dtype or place. It is never copied whole.
+
+A packed array of the right dtype goes straight to BLAS. Anything else (memory-mapped, strided,
+byte-swapped, float32 asked for float64 products, or with large means to remove) is streamed: cut into
+tiles along its slow axis, each converted as it is used.
+"""
+
+import copy
+import mmap
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._backend import CPU, Array, Backend
+from .base import FLOPS_PER_ENTRY, Centring, Operator, Survey
+
+_ALL = slice(None)
+_MAX_HELD_OF_MAPPED = 1 << 28
+
+
+def _is_mapped(array: Any) -> bool:
+    while array is not None and not isinstance(array, mmap.mmap):
+        array = getattr(array, "base", None)
+    return array is not None
+
+
+class Dense(Operator):
+    def __init__(self, backend: Backend, array: Array, dtype: Any) -> None:
+        super().__init__(backend, array.shape, dtype, array.size)
+        self._array = array
+        self._shift: Array | None = None
+        self._mapped = _is_mapped(array)
+        self._by_columns = abs(array.strides[0]) <= abs(array.strides[1])
+        self._packed = (array.flags.c_contiguous or array.flags.f_contiguous) and not self._mapped
+        #: Bytes that a copy of some columns may take.
+        self._allowance = max(array.nbytes // 6, 1 << 22)
+        if self._mapped:
+            self._allowance = min(self._allowance, _MAX_HELD_OF_MAPPED)
+
+    @property
+    def nbytes(self) -> float:
+        return self._array.size * self.dtype.itemsize
+
+    def to(self, backend: Backend) -> Operator:
+        array = self.backend.download(self._array)
+        if array.dtype == self.dtype and (array.flags.c_contiguous or array.flags.f_contiguous):
+            return Dense(backend, backend.upload(array), self.dtype)
+        # CuPy would first make a packed copy of the whole on the host.
+        moved = backend.xp.empty(self.shape, dtype=self.dtype, order="F" if self._by_columns else "C")
+        for rows, columns, tile in Dense(CPU, array, self.dtype)._tiles(self.dtype):
+            moved[rows, columns] = backend.upload(tile)
+        return Dense(backend, moved, self.dtype)
+
+    def _direct(self, dtype: Any) -> bool:
+        return self._packed and self._shift is None and self._array.dtype == dtype
+
+    def _convert(self, tile: Array, columns: Any, dtype: Any) -> Array:
+        if self._shift is not None:
+            return (tile - self._shift[columns]).astype(dtype, copy=False)
+        if tile.flags.c_contiguous or tile.flags.f_contiguous:
+            return tile.astype(dtype, copy=False)
+        return tile.astype(dtype, order="F" if self._by_columns else "C")
+
+    def _tiles(self, dtype: Any) -> Iterator[tuple[slice, slice, Array]]:
+        count, length = self.shape[::-1] if self._by_columns else self.shape
+        step = max(1, self.backend.tile_entries // length)
+        for start in range(0, count, step):
+            cut = slice(start, start + step)
+            rows, columns = (_ALL, cut) if self._by_columns else (cut, _ALL)
+            yield rows, columns, self._convert(self._array[rows, columns], columns, dtype)
+
+    def _gather(self, rows: slice, index: Array, dtype: Any) -> Array:
+        band = self._array[rows]
+        picked = band.take(index, axis=1) if band.flags.c_contiguous else band.T[index].T
+        return self._convert(picked, index, dtype)
+
+    def _matvec(self, x: Array) -> Array:
+        if self._direct(self.dtype):
+            return self._array @ x
+        product = self.backend.xp.zeros(self.shape[0], dtype=self.dtype)
+        for rows, columns, tile in self._tiles(self.dtype):
+            product[rows] += tile @ x[columns]
+        return product
+
+    def _rmatvec(self, r: Array) -> Array:
+        if self._direct(self.dtype):
+            return self._array.T @ r
+        product = self.backend.xp.zeros(self.shape[1], dtype=self.dtype)
+        for rows, columns, tile in self._tiles(self.dtype):
+            product[columns] += tile.T @ r[rows]
+        return product
+
+    def row(self, index: int) -> Array:
+        return self._array[index].astype(np.float64)
+
+    def survey(self, target: Array, weights: Array | None, reference: Array | None) -> Survey:
+        self.tally.products += 1
+        xp, (m, n) = self.backend.xp, self.shape
+        sums, squares, product = None if reference is None else xp.zeros(n), xp.zeros(n), xp.zeros(n)
+        w = xp.ones(m) if weights is None else weights
+        for rows, columns, tile in self._tiles(np.float64):
+            if sums is not None and reference is not None:
+                tile = tile - reference[columns]
+                sums[columns] += tile.T @ w[rows]
+            product[columns] += tile.T @ target[rows]
+            squares[columns] += (
+                self.backend.column_squares(tile) if weights is None else (tile * tile).T @ w[rows]
+            )
+        return Survey(sums, squares, product)
+
+    def diagonal(self) -> Array:
+        return self._array.diagonal().astype(np.float64)
+
+    def recentred(self, means: Array) -> tuple[Operator, Array]:
+        shifted = copy.copy(self)
+        shifted._shift = means
+        return shifted, self.backend.xp.zeros_like(means)
+
+    def columns(self, index: Array) -> Operator:
+        if index.size * self.shape[0] * self.dtype.itemsize > self._allowance:
+            return super().columns(index)
+        return Dense(self.backend, self._gather(_ALL, index, self.dtype), self.dtype)
+
+    def principal(self, index: Array) -> Operator:
+        if index.size**2 * self.dtype.itemsize > self._allowance:
+            return super().principal(index)
+        return Dense(
+            self.backend, self._array[index[:, None], index].astype(self.dtype, copy=False), self.dtype
+        )
+
+    def entries(self, rows: Array, columns: Array) -> Array:
+        symmetric = self._array.T if self._by_columns and self.shape[0] == self.shape[1] else self._array
+        return symmetric[rows[:, None], columns].astype(np.float64, copy=False)
+
+    def slabs(self, index: Array | None, centring: Centring, step: int) -> Iterator[Array]:
+        """The columns `index`, `step` rows at a time, in float64 and centred before any product."""
+        for start in range(0, self.shape[0], step):
+            rows = slice(start, start + step)
+            if index is not None:
+                slab = self._gather(rows, index, np.float64)
+            else:
+                slab = self._convert(self._array[rows], _ALL, np.float64)
+            means, roots = centring.part(rows, _ALL)
+            if means is not None:
+                slab = slab - means
+            yield slab if roots is None else slab * roots[:, None]
+
+    def gram(self, index: Array | None, new: Any, centring: Centring) -> Array:
+        xp, (m, n) = self.backend.xp, self.shape
+        k = n if index is None else index.size
+        as_it_is = index is None and self._direct(np.float64) and all(part is None for part in centring)
+        step = m if as_it_is else max(256, 4 * self.backend.tile_entries // k)
+        total = None
+        for slab in self.slabs(index, centring, step):
+            fresh = slab[:, new]
+            if not isinstance(new, slice):
+                term = fresh.T @ slab
+            else:  # a matrix times its own transpose costs half
+                term = fresh.T @ fresh
+                if new.start:
+                    term = xp.concatenate([fresh.T @ slab[:, : new.start], term], axis=1)
+            if total is None:
+                total = term
+            else:
+                total += term
+        return total
+
+    def gram_cost(self, k: int) -> float:
+        return self.shape[0] * k * k / FLOPS_PER_ENTRY
