@@ -1,0 +1,3 @@
+from typing import Any
+
+def face_loop(*arguments: Any) -> tuple[int, int, int]: ...

@@ -1,0 +1,68 @@
+"""A sparse A on which CG is slow (chains, bands): Newton steps by a sparse factor of the face."""
+
+from ..._backend import Array
+from ..._backend.band import SparseFactor, band_cost
+from ..._problem import Part, Point, Run
+from .._tpcg import line_search
+from .interior import interior_point
+from .projected import projected_search
+
+#: A solve by the factor takes about this many factorisations.
+_FACTORISATIONS = 5
+#: Newton steps that may fail to find the face before the interior-point method is asked.
+_PATIENCE = 4
+
+
+class BandedNewton:
+    def __init__(self, run: Run, matrix: Array) -> None:
+        self._run, self._matrix = run, matrix
+        self._factor: SparseFactor | None = None
+        self._steps, self._broken = 0, False
+
+    def due(self, spent: float) -> bool:
+        """Has CG cost more than the factor would? The pattern is not even looked at before it might."""
+        if self._broken or spent < _FACTORISATIONS * band_cost(self._run.problem.n, 1):
+            return False
+        self._factor = self._factor or self._run.problem.backend.sparse_factor(self._matrix)
+        return spent >= _FACTORISATIONS * self._factor.cost
+
+    def step(self, point: Point) -> Array:
+        self._steps += 1
+        if self._steps != _PATIENCE + 1:
+            return self._newton(point)
+        assert self._factor is not None
+        problem, best = self._run.problem, point
+        for x in interior_point(self._run, self._factor, point):
+            # Rounding to a face can raise F a little; a Newton step or two on that face takes it back.
+            candidate = problem.evaluate(x)
+            for _ in range(3):
+                candidate = problem.evaluate(self._newton(candidate))
+                if candidate.objective <= best.objective + best.smooth.value_noise:
+                    best = candidate
+                    if problem.optimality(best) <= self._run.rule.tol:
+                        return best.x
+        return best.x
+
+    def _newton(self, point: Point) -> Array:
+        assert self._factor is not None
+        problem, run = self._run.problem, self._run
+        xp, penalty, smooth, x = problem.xp, problem.penalty, problem.smooth, point.x
+        # A held coordinate that nothing presses on is free as well, or a chain would release one a round.
+        idle = (penalty.pressure(x, point.gradient) >= -run.floor(point)) & (penalty.lower < penalty.upper)
+        inward = xp.where(x >= penalty.upper, 1, -1).astype(x.dtype)
+        face = penalty.face(x, xp.where(penalty.tau > 0, point.gradient, inward), ~point.held | idle)
+        for shift in (4 * smooth.eps, 1e-10, 1e-6):
+            solve = self._factor.factor(face.free, shift * smooth.scale**2)
+            if solve is not None:
+                break
+        else:
+            self._broken = True  # not definite: CG will meet the negative curvature
+            return x
+        part, residual = Part(smooth, None), point.gradient + face.slope
+        d = -solve(residual)
+        searched = projected_search(part, face, x, residual, d)
+        if searched is not None:
+            return searched[0]
+        solve = self._factor.factor(~point.held, shift * smooth.scale**2) or solve
+        y = line_search(run, part, face, x, residual, -solve(residual))
+        return y if y is not x else line_search(run, part, face, x, residual, -point.v / smooth.scale**2)

@@ -1,0 +1,75 @@
+"""Which coordinates the next subproblem has: every free one, and the held ones that press hardest."""
+
+import math
+
+import numpy as np
+
+from ..._problem import Part, Penalty, Point, Problem
+
+_SMALLEST = 100
+#: What a round costs the interpreter, in the operators' units.
+_ROUND_OVERHEAD = 4e5
+#: New columns may cost about this many rounds' products. Fewer mean more rounds; more are mostly wasted.
+_COLUMN_BUDGET = 1.0
+
+
+class WorkingSet:
+    """Coordinates keep their slots, so that what is stored by slot stays valid from round to round."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.columns = np.empty(0, dtype=np.int64)  # on the host
+        self.part: Part | None = None
+        self._member = problem.xp.zeros(problem.n, dtype=np.bool_)
+
+    def update(self, problem: Problem, penalty: Penalty, point: Point, lookahead: float = 1.0) -> bool:
+        """Returns whether a coordinate that was outside had to come in.
+
+        `lookahead` ranks as for that multiple of the penalty, to serve the next rounds as well.
+        """
+        xp, backend, n = problem.xp, problem.backend, problem.n
+        if len(self.columns) == n:
+            return False
+        score = xp.where(point.held, penalty.pressure(point.x, point.gradient) / problem.smooth.scale, xp.inf)
+        pressing = score > point.smooth.grain
+        counts = (xp.count_nonzero(mask) for mask in (~point.held, pressing, pressing & ~self._member))
+        free, wanted, missing = map(int, backend.floats(*counts))
+        if missing == 0 and self.part is not None:
+            return False
+        if lookahead != 1:
+            pressure = penalty.times(lookahead).pressure(point.x, point.gradient)
+            score = xp.where(point.held, pressure / problem.smooth.scale, xp.inf)
+            wanted = int(xp.count_nonzero(score > 0))
+        target = free + self._room(problem, free)
+        if 5 * target >= 4 * n:
+            self._take_all(problem)
+            return True
+        # Coordinates that nearly press are likely to do so soon.
+        chosen = backend.largest(score, min(target, free + 2 * (wanted - free) + 32))
+        new = backend.download(xp.sort(chosen[~self._member[chosen]]))
+        columns = self.columns.copy()
+        surplus = min(len(columns) + len(new) - target, len(new))
+        if surplus > 0:
+            assert self.part is not None
+            score[chosen] = xp.inf
+            slots = np.argpartition(backend.download(self.part.take(score)), surplus - 1)[:surplus]
+            self._member[backend.upload(columns[slots])] = False
+            columns[slots], new = new[:surplus], new[surplus:]
+        self._member[chosen] = True
+        self.columns = np.concatenate([columns, new])
+        self.part = Part(problem.smooth, backend.upload(self.columns))
+        return True
+
+    def _room(self, problem: Problem, free: int) -> int:
+        """How many held coordinates to take: e with e·(2·free + e) columns' worth of Gram entries in budget."""
+        operator, n = problem.smooth.operator, problem.n
+        probe = min(n, max(_SMALLEST, 2 * free))
+        per_entry = max(operator.gram_cost(probe), 1.0) / probe**2
+        budget = _COLUMN_BUDGET * (operator.cost + operator.latency + 30 * n + _ROUND_OVERHEAD) / per_entry
+        affordable = int(math.sqrt(free * free + budget)) - free
+        if operator.gram_cost(probe) > 50 * (operator.cost + _ROUND_OVERHEAD):  # CG will do this subproblem
+            affordable = free
+        return max(affordable, free // 4, _SMALLEST - free, 32)
+
+    def _take_all(self, problem: Problem) -> None:
+        """In the natural order, so that no columns are copied."""
+        self.columns, self.part = np.arange(problem.n), Part(problem.smooth, None)

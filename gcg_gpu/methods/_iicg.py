@@ -1,0 +1,78 @@
+"""The interleaved ISTA-CG method (Byrd, Nocedal and Solntsev, 2015)."""
+
+from dataclasses import dataclass
+from typing import NoReturn
+
+from .._backend import Array, CGEnd
+from .._problem import Part, Point, Run
+from ._npg import NonmonotoneMethod, NonmonotoneSteps, change
+from ._spectrum import estimate_spectrum
+from ._tpcg import line_search
+
+
+@dataclass(frozen=True)
+class IICG(NonmonotoneMethod):
+    """One nonmonotone proximal step, then CG in the orthant that it reached.
+
+    Args:
+        memory: M, as in NPG.
+        xi: The share of the predicted decrease that a proximal step must reach.
+        c: A CG step may leave the orthant if F falls by c·‖v‖²/‖A‖.
+    """
+
+    xi: float = 0.005
+    c: float = 1e-4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require("xi", 0, 1)
+        self._require("c", 0)
+
+    def _iterate(self, run: Run) -> NoReturn:
+        point, steps = run.begin(), NonmonotoneSteps(run, self.memory, self.xi)
+        run.patience = 200
+        norm = estimate_spectrum(run).norm
+        while True:
+            point = steps.step(point)
+            x = self._cg_phase(run, point, norm)
+            if x is not point.x:
+                before, point = point, run.problem.evaluate(x)
+                rise = change(run.problem, before.x, before.gradient, x, point.gradient)
+                steps.note(rise, x - before.x, point.gradient - before.gradient)
+            point = run.accept(point)
+
+    def _cg_phase(self, run: Run, point: Point, norm: float) -> Array:
+        problem, penalty, smooth, xp = run.problem, run.problem.penalty, run.problem.smooth, run.problem.xp
+        face, x, gradient, inside = problem.face(point, release=False), point.x, point.gradient, True
+        epsilon = xp.maximum(run.rule.epsilon(point, run.start), run.floor(point))
+        flat = 4 * smooth.eps * float(smooth.scale.min()) ** 2
+        cg = problem.backend.start_cg(
+            x.copy(), gradient + face.slope, face.free.astype(x.dtype), None, epsilon, 0.0, flat
+        )
+        for _ in range(20 * problem.n + 200):
+            _, held, norms = penalty.subgradient(x, gradient, smooth.scale)
+            # L·(x − prox(x − g/L)), arranged so that a small g is not lost beside x.
+            pull = xp.minimum(xp.maximum(norm * x - gradient, -penalty.tau), penalty.tau) + gradient
+            pull = (
+                xp.minimum(xp.maximum(pull, norm * (x - penalty.upper)), norm * (x - penalty.lower)) * ~held
+            )
+            if norms.held > float(pull @ pull) or run.expired():
+                break
+            d = cg.direction.copy()
+            cg.advance(smooth.product(d))
+            end, new_gradient = cg.poll()[0], cg.residual - face.slope
+            stays = not bool(((cg.x < face.lower) | (cg.x > face.upper)).any())
+            if end == CGEnd.FLAT or not (inside and stays):
+                feasible = end != CGEnd.FLAT and bool((penalty.clip(cg.x) == cg.x).all())
+                needed = self.c * (norms.held + norms.free) / norm
+                if not feasible or change(problem, x, gradient, cg.x, new_gradient) > -needed:
+                    # Back one step, and on to the boundary if that point is in the orthant.
+                    return (
+                        line_search(run, Part(smooth, None), face, x, gradient + face.slope, d)
+                        if inside
+                        else x
+                    )
+            x, gradient, inside = cg.x.copy(), new_gradient, stays
+            if end:
+                break
+        return x

@@ -1,0 +1,80 @@
+"""The nonmonotone proximal gradient method (Wright, Nowak and Figueiredo, 2009)."""
+
+from collections import deque
+from dataclasses import dataclass
+from numbers import Integral
+from typing import NoReturn
+
+from .._backend import Array
+from .._problem import Point, Problem, Run
+from ._base import Method
+
+_MAX_DOUBLINGS = 200
+
+
+def change(problem: Problem, x: Array, gradient: Array, new_x: Array, new_gradient: Array) -> float:
+    """F(new_x) − F(x). The trapezoid rule is exact for a quadratic, and F's own digits do not cancel in it."""
+    xp = problem.xp
+    return float(
+        (gradient + new_gradient) @ (new_x - x) / 2 + problem.penalty.tau @ (xp.abs(new_x) - xp.abs(x))
+    )
+
+
+class NonmonotoneSteps:
+    """Proximal gradient steps of Barzilai-Borwein length, accepted against the last M + 1 values of F."""
+
+    def __init__(self, run: Run, memory: int, sufficient: float) -> None:
+        self._run, self._sufficient = run, sufficient
+        self._above = deque([0.0], maxlen=memory + 1)  # past values of F, less the current one
+        self._unit = self._alpha = float(run.problem.smooth.scale.max()) ** 2
+
+    def step(self, point: Point) -> Point:
+        problem, alpha = self._run.problem, self._alpha
+        for _ in range(_MAX_DOUBLINGS):
+            trial = problem.evaluate(problem.penalty.prox(point.x - point.gradient / alpha, 1 / alpha))
+            s = trial.x - point.x
+            rise = change(problem, point.x, point.gradient, trial.x, trial.gradient)
+            if rise <= max(self._above) - self._sufficient * alpha * float(s @ s) or self._run.expired():
+                break
+            alpha *= 2
+        self.note(rise, s, trial.gradient - point.gradient)
+        return trial
+
+    def note(self, rise: float, s: Array, product: Array) -> None:
+        """Take in a step s that raised F by `rise`; `product` is As."""
+        self._above = deque((value - rise for value in self._above), maxlen=self._above.maxlen)
+        self._above.append(0.0)
+        curvature, squared = self._run.problem.backend.floats(s @ product, s @ s)
+        if curvature > 0 and squared > 0:
+            self._alpha = max(curvature / squared, self._run.problem.smooth.eps * self._unit)
+
+
+@dataclass(frozen=True)
+class NonmonotoneMethod(Method):
+    memory: int = 5
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.memory, Integral) or self.memory < 0:
+            raise ValueError(f"{type(self).__name__}: memory must be a whole number ≥ 0, not {self.memory!r}")
+
+
+@dataclass(frozen=True)
+class NPG(NonmonotoneMethod):
+    """Nonmonotone proximal gradient, without continuation.
+
+    Args:
+        memory: M. A step is measured against the largest of the last M + 1 objectives.
+        sigma: The share of the predicted decrease that a step must reach.
+    """
+
+    sigma: float = 0.01
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._require("sigma", 0, 1)
+
+    def _iterate(self, run: Run) -> NoReturn:
+        point, steps = run.begin(), NonmonotoneSteps(run, self.memory, self.sigma / 2)
+        run.patience = 1000
+        while True:
+            point = run.accept(steps.step(point))

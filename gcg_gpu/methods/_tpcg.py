@@ -1,0 +1,61 @@
+"""The truncated projected CG methods of section 3.1, and the exact line search (3.17).
+
+They differ from the paper in three ways. A face's intervals may end at bounds as well as at 0. ε has one
+entry a coordinate, and callers floor it at the precision of the gradient. Every loop has a cap.
+"""
+
+import math
+
+from .._backend import Array, CGEnd, CGResult, conjugate_gradient
+from .._problem import Face, Part, Run
+
+
+def line_search(run: Run, part: Part, face: Face, x: Array, residual: Array, d: Array) -> Array:
+    """The least point on the line from x along d, up to the first breakpoint."""
+    backend = part.backend
+    slope, curvature, blur = backend.floats(residual @ d, d @ part.product(d), backend.xp.abs(d) @ part.scale)
+    if not slope < -run.best.smooth.grain * blur:
+        return x
+    step = backend.step_to_boundary(x, d, face.lower, face.upper)
+    if curvature <= 100 * part.smooth.eps * blur * blur:
+        run.examine(part.put(backend.xp.zeros(part.smooth.n, dtype=d.dtype), d))
+    if curvature > 0:
+        step = min(step, -slope / curvature)
+    return backend.trial_point(x, d, step, face.lower, face.upper) if math.isfinite(step) else x
+
+
+def tpcg1(run: Run, face: Face, x: Array, gradient: Array, epsilon: Array) -> CGResult:
+    """Subroutine 1: CG on the face, until |pᵢ| ≤ εᵢ or an iterate reaches the boundary."""
+    smooth = run.problem.smooth
+    found = conjugate_gradient(
+        smooth.backend,
+        smooth.product,
+        x,
+        gradient + face.slope,
+        face.free.astype(x.dtype),
+        intervals=(face.lower, face.upper),
+        limit=epsilon,
+        flat=4 * smooth.eps * float(smooth.scale.min()) ** 2,
+        max_steps=20 * smooth.n + 200,  # Theorem 3.1's n + 1 holds in exact arithmetic only
+        expired=run.expired,
+    )
+    if found.end != CGEnd.FLAT:
+        return found
+    # α_cg = ∞ (footnote 3): go to the boundary. If there is none, this is the ray of Theorem A.2 (ii).
+    y = line_search(run, Part(smooth, None), face, found.x, found.residual, found.direction)
+    reached = bool((face.inside(y).free != face.inside(found.x).free).any())
+    return found._replace(x=y, end=CGEnd.BOUNDARY if reached else CGEnd.FLAT, steps=found.steps + 1)
+
+
+def tpcg2(run: Run, face: Face, x: Array, gradient: Array, epsilon: Array) -> Array:
+    """Subroutine 2: TPCG1 again and again, each time on the smaller face that it reached."""
+    xp, smooth = run.problem.xp, run.problem.smooth
+    for _ in range(smooth.n + 1):  # Theorem 3.2 (ii)
+        if not bool((face.free & (xp.abs(gradient + face.slope) > epsilon)).any()):  # step 1
+            break
+        found = tpcg1(run, face, x, gradient, epsilon)  # step 2
+        x = found.x
+        if found.end != CGEnd.BOUNDARY or run.expired():
+            break
+        face, gradient = face.inside(x), smooth.evaluate(x).gradient  # step 3
+    return x
