@@ -1,0 +1,263 @@
+"""Running a method on a model: options, precision, the device, and the checked `Result`."""
+
+import math
+import sys
+import warnings
+from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from time import perf_counter
+from typing import Any, TypeVar
+
+import numpy as np
+
+from . import methods
+from ._backend import CPU, Array, Backend, DeviceError, backend_of, is_out_of_memory, on_device
+from ._backend.threads import serial_small_blocks
+from ._checks import as_count, as_flag, as_number, as_vector
+from ._models import Model
+from ._operators import Operator
+from ._placement import choose_backend, parse_device, place
+from ._problem import Limits, Penalty, Point, Problem, Run, Stop
+from ._problem.stopping import StoppingRule
+from ._result import ConvergenceWarning, Progress, Result, Status
+from .methods._base import Method
+
+T = TypeVar("T")
+
+METHODS: dict[str, Method] = {name.lower(): getattr(methods, name)() for name in methods.__all__}
+
+#: Set by the command line, where Ctrl-C ends a solve with its best point instead of an exception.
+interrupt_returns: ContextVar[bool] = ContextVar("interrupt_returns", default=False)
+
+
+@dataclass(frozen=True)
+class Options:
+    method: Method
+    tol: float | None
+    atol: float
+    max_iter: int
+    max_time: float
+    device: str
+    callback: Callable[[Progress], Any] | None
+    verbose: bool
+    started: float
+
+    @classmethod
+    def checked(
+        cls,
+        method: Any,
+        tol: Any,
+        atol: Any,
+        max_iter: Any,
+        max_time: Any,
+        device: Any,
+        callback: Any,
+        verbose: Any,
+    ) -> "Options":
+        if isinstance(method, str) and method in METHODS:
+            method = METHODS[method]
+        if not isinstance(method, Method):
+            error = ValueError if isinstance(method, str) else TypeError
+            names = ", ".join(sorted(METHODS))
+            raise error(f"method must be one of {names}, or an object from gcg_gpu.methods, not {method!r}")
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be callable, not {callback!r}")
+        return cls(
+            method,
+            None if tol is None else as_number(tol, "tol"),
+            as_number(atol, "atol"),
+            method._default_max_iter if max_iter is None else as_count(max_iter, "max_iter"),
+            math.inf if max_time is None else as_number(max_time, "max_time", finite=False),
+            parse_device(device),
+            callback,
+            as_flag(verbose, "verbose"),
+            perf_counter(),
+        )
+
+    def tol_for(self, operator: Operator) -> float:
+        return self.tol if self.tol is not None else 1e-4 if operator.dtype == np.float32 else 1e-6
+
+    def limits(self, operator: Operator) -> Limits:
+        callback = _Printer(self.tol_for(operator), self.callback) if self.verbose else self.callback
+        return Limits(
+            self.max_iter, self.max_time, callback, self.started, 0, lambda: operator.tally.products
+        )
+
+
+class _Printer:
+    """`verbose=True`: a line on standard error for each early iteration, then about one a second."""
+
+    def __init__(self, tol: float, callback: Callable[[Progress], Any] | None) -> None:
+        self._tol, self._callback, self._shown = tol, callback, 0.0
+
+    def __call__(self, progress: Progress) -> Any:
+        if progress.n_iter <= 20 or progress.time >= self._shown + 1:
+            self._shown = progress.time
+            name, value = "optimality", progress.optimality
+            if progress.gap is not None and progress.objective > 0:
+                name, value = "relative gap", progress.gap / progress.objective
+            print(
+                f"iter {progress.n_iter:>5}  objective {progress.objective:<16.10g}  {name} {value:.1e} "
+                f"(tol {self._tol:.0e})  {progress.time:.2f} s",
+                file=sys.stderr,
+            )
+        return self._callback and self._callback(progress)
+
+
+def on_chosen_device(operator: Operator, options: Options, job: Callable[[Operator], T]) -> T:
+    """Run `job` on the operator where it belongs. Under `auto`, a GPU out of memory hands over to the CPU."""
+    backend = choose_backend(operator, options.device)
+    # Overflow and NaN are looked for where they matter, and then end in a status or a named error.
+    with serial_small_blocks(), np.errstate(all="ignore"):
+        try:
+            with backend.activate():
+                return job(place(operator, backend))
+        except Exception as error:
+            if backend is CPU or not is_out_of_memory(error):
+                raise
+            if options.device != "auto":
+                raise DeviceError(
+                    f"{backend.name} ran out of memory. Free some, or use device='auto' or 'cpu' ({error})"
+                ) from None
+        warnings.warn(f"{backend.name} ran out of memory; the solve goes on on the CPU", stacklevel=4)
+        return job(place(operator, CPU))
+
+
+def home_of(operator: Operator, beside: Any) -> Backend:
+    """Where results go: to the library that the input came in."""
+    return backend_of(beside) if operator.backend is CPU and on_device(beside) else operator.backend
+
+
+class Solve:
+    """One problem, from its start to its `Result`. It can be run again on another device, from its best point."""
+
+    def __init__(self, options: Options, home: Backend, x0: Any) -> None:
+        self._options, self._home, self._x0 = options, home, x0
+        self._limits: Limits | None = None
+        self._run: Run | None = None
+        #: The returned point with its float64 evaluation, on the solve's device.
+        self.point: Point
+
+    def __call__(
+        self,
+        model: Model,
+        penalty: Penalty,
+        iterate: Callable[[Run], Any] | None = None,
+        start: Point | None = None,
+    ) -> Result:
+        """`start` is a point of the same smooth part, and takes the place of x0."""
+        options, operator = self._options, model.operator
+        done = 0 if self._limits is None else self._limits.n_iter
+        self._limits = limits = replace(options.limits(operator), n_iter=done)
+        tol, penalty = options.tol_for(operator), model.adjust(penalty)
+        problem = Problem(model.precise, penalty)
+        narrow = penalty.in_float32() if operator.dtype == np.float32 else None
+        point = first = self._start(problem) if start is None else problem.point(start.x, start.smooth)
+        cold = point is problem.origin
+        try:
+            x = model.presolve(penalty, point.x)
+            point = point if x is point.x else problem.evaluate(x)
+        except Stop as early:
+            stop = early
+        else:
+            if problem.origin.norms.scaled == 0:
+                point = problem.origin
+            # float32 stages aim lower, so that the point still passes once it is rounded and checked.
+            share = 1.0 if narrow is None else 0.5
+            stop, iterate = Stop(Status.stalled), iterate or options.method._iterate
+            if model.quick is not None and narrow is not None and point.norms.scaled > 0 and start is None:
+                quick = Problem(model.quick, narrow)
+                begin = (
+                    quick.origin
+                    if cold and x is first.x
+                    else quick.evaluate(narrow.clip(point.x.astype(np.float32)))
+                )
+                stop, found = self._stage(
+                    iterate, Run(quick, problem, begin, limits, tol / 4, options.atol / 4, cold)
+                )
+                found = problem.evaluate(found.x.astype(np.float64))
+                point, cold = min(found, point, key=lambda candidate: candidate.objective), False
+            if stop.status in (Status.optimal, Status.stalled):
+                run = Run(problem, problem, point, limits, share * tol, share * options.atol, cold)
+                stop, point = self._stage(iterate, run)
+        if point.objective > first.objective + first.smooth.value_noise:
+            point = first
+        self.point = point
+        x = point.x
+        if narrow is not None:
+            x = narrow.clip(x.astype(np.float32))
+            if not bool(problem.xp.isfinite(x).all()):
+                x = point.x
+            elif bool((x != point.x).any()):
+                point = problem.evaluate(x.astype(np.float64))
+        return self._result(model, problem, point, x, stop, tol)
+
+    def _start(self, problem: Problem) -> Point:
+        x0 = self._x0 if self._run is None else self._run.problem.backend.download(self._run.best.x)
+        if x0 is None:
+            return problem.origin
+        x = problem.penalty.clip(as_vector(x0, "x0", problem.n, problem.backend, per="coefficient").copy())
+        point = problem.evaluate(x)
+        # A start that is far worse than none would only cost digits.
+        return (
+            point
+            if point.objective <= problem.origin.objective or self._options.max_iter == 0
+            else problem.origin
+        )
+
+    def _stage(self, iterate: Callable[[Run], Any], run: Run) -> tuple[Stop, Point]:
+        self._run = run
+        try:
+            iterate(run)
+        except Stop as stop:
+            return stop.with_traceback(None), run.best
+        except KeyboardInterrupt:
+            if not interrupt_returns.get():
+                raise
+        return Stop(Status.interrupted), run.best
+
+    def _result(
+        self, model: Model, problem: Problem, point: Point, x: Array, stop: Stop, tol: float
+    ) -> Result:
+        limits, status = self._limits, stop.status
+        assert limits is not None
+        hurried = status in (Status.max_time, Status.interrupted)
+        rule = StoppingRule(problem, tol, self._options.atol, lambda: hurried or limits.expired())
+        if status not in (Status.unbounded, Status.nonconvex):
+            if rule.verdict(point, limits.n_iter):
+                status = Status.optimal
+            elif status == Status.optimal:
+                status = Status.stalled
+        proof = point.certificate
+        proven = proof is not None and proof.dual is not None
+
+        def home(array: Array) -> Array:
+            if self._home is problem.backend:
+                return array
+            with self._home.activate():
+                return self._home.upload(problem.backend.download(array))
+
+        return Result(
+            x=home(x + 0.0),  # a copy, with no −0
+            intercept=model.intercept(point.x),
+            status=status,
+            converged=status == Status.optimal,
+            objective=point.objective,
+            optimality=problem.optimality(point),
+            gap=proof.gap if proof and proven else None,
+            dual=home(model.dual(proof.dual)) if proof and proven else None,
+            ray=None if stop.ray is None else home(stop.ray + 0.0),
+            n_iter=limits.n_iter,
+            n_matvec=limits.count_products(),
+            time=perf_counter() - limits.started,
+            device=problem.backend.name,
+            method=self._options.method.name,
+        )
+
+
+def warn_unless_done(status: Status, detail: str = "") -> None:
+    if status not in (Status.optimal, Status.interrupted):
+        warnings.warn(
+            f"the solve ended with the status {status}{detail}. {status.advice}", ConvergenceWarning, 3
+        )

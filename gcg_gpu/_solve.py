@@ -1,0 +1,128 @@
+"""`solve_qp` and `solve_lasso`."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from ._checks import as_flag, as_number, as_penalty
+from ._driver import Options, Solve, home_of, on_chosen_device, warn_unless_done
+from ._models import LassoModel, QPModel
+from ._operators import Operator
+from ._placement import as_operator
+from ._result import Progress, Result
+from .methods._base import Method
+
+
+def solve_qp(
+    A: Any,
+    b: Any,
+    tau: Any = 0.0,
+    *,
+    lower: Any = None,
+    upper: Any = None,
+    x0: Any = None,
+    method: str | Method = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    device: str = "auto",
+    callback: Callable[[Progress], Any] | None = None,
+    verbose: bool = False,
+) -> Result:
+    """Minimise ½xᵀAx − bᵀx + Σ τᵢ|xᵢ| with lower ≤ x ≤ upper.
+
+    >>> solve_qp([[2, 1], [1, 2]], [6, 0], tau=1, lower=0).x.round(6)
+    array([2.5, 0. ])
+
+    Args:
+        A: Symmetric and positive semidefinite. A NumPy, CuPy or Dask array, a sparse matrix, a linear
+            operator, nested lists or a data frame. No input is ever changed.
+        b: One value a row of A.
+        tau: The ℓ1 penalty, a scalar or one value a coefficient. 0 is no penalty; inf holds it at 0.
+        lower, upper: Bounds, scalars or one value a coefficient. They may be infinite or equal.
+        x0: A start. It is moved into the bounds.
+        method: "auto", "gcg1", "gcg2", "gcg2v", "gcg3", "gcg4", "fista", "iicg", "npg", or an object
+            from `gcg_gpu.methods`.
+        tol: The relative tolerance on `Result.optimality`. Default: 1e-6, or 1e-4 for float32 data.
+        max_iter: A limit on outer iterations. Default: 10,000 for "auto", else 100,000.
+        max_time: A limit in seconds.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+        callback: Called with a `Progress` after each outer iteration. Return True to stop.
+        verbose: Print progress on standard error.
+
+    Returns:
+        A `Result`. Any status but `optimal` and `interrupted` also gives a `ConvergenceWarning`.
+
+    Raises:
+        ValueError, TypeError: Bad input; the message names the argument.
+        RuntimeError: The CUDA device that was asked for cannot be used.
+    """
+    options = Options.checked(method, tol, 0.0, max_iter, max_time, device, callback, verbose)
+    operator = as_operator(A, "A", b)
+    solve = Solve(options, home_of(operator, b), x0)
+
+    def job(placed: Operator) -> Result:
+        model = QPModel(placed, b)
+        return solve(model, as_penalty(tau, lower, upper, placed.shape[1], placed.backend))
+
+    result = on_chosen_device(operator, options, job)
+    if verbose:
+        print(result, file=sys.stderr)
+    warn_unless_done(result.status)
+    return result
+
+
+def solve_lasso(
+    X: Any,
+    y: Any,
+    tau: Any,
+    *,
+    ridge: float = 0.0,
+    sample_weight: Any = None,
+    fit_intercept: bool = False,
+    atol: float = 0.0,
+    lower: Any = None,
+    upper: Any = None,
+    x0: Any = None,
+    method: str | Method = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    max_time: float | None = None,
+    device: str = "auto",
+    callback: Callable[[Progress], Any] | None = None,
+    verbose: bool = False,
+) -> Result:
+    """Minimise ½ Σ wₖ(Xₖx + c − yₖ)² + Σ τᵢ|xᵢ| + ½·ridge·‖x‖² with lower ≤ x ≤ upper.
+
+    >>> solve_lasso([[1, 1], [1, -1], [-1, 1], [-1, -1]], [4, 2, -2, -4], tau=2).x.round(6)
+    array([2.5, 0.5])
+
+    The solve stops when `gap ≤ max(atol, tol · objective)`, where `gap` is a proven bound on the distance
+    of the objective from its optimum. Where no such bound exists, as for an exact fit, it stops when
+    `optimality ≤ tol`.
+
+    Args:
+        X: One row a sample, in any form that `solve_qp` takes for A.
+        y: One value a row of X.
+        tau: The ℓ1 penalty. scikit-learn's alpha is tau divided by the number of rows.
+        ridge: The weight of ½‖x‖².
+        sample_weight: The weights w, one a row. A weight of 2 is the row twice.
+        fit_intercept: Fit an unpenalised intercept c. Sparse X stays sparse.
+        atol: An absolute gap that is good enough.
+
+    The other arguments, the result and the errors are those of `solve_qp`.
+    """
+    options = Options.checked(method, tol, atol, max_iter, max_time, device, callback, verbose)
+    ridge, fit_intercept = as_number(ridge, "ridge"), as_flag(fit_intercept, "fit_intercept")
+    operator = as_operator(X, "X", y)
+    solve = Solve(options, home_of(operator, y), x0)
+
+    def job(placed: Operator) -> Result:
+        penalty = as_penalty(tau, lower, upper, placed.shape[1], placed.backend)
+        return solve(LassoModel(placed, y, ridge, sample_weight, fit_intercept), penalty)
+
+    result = on_chosen_device(operator, options, job)
+    if verbose:
+        print(result, file=sys.stderr)
+    warn_unless_done(result.status)
+    return result
