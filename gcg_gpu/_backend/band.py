@@ -23,7 +23,7 @@ class SparseFactor(Protocol):
 
 
 def band_cost(n: int, width: int) -> float:
-    return n * (60 + 8 * width + width * width / 12) if n * (width + 1) <= MAX_BAND_ENTRIES else np.inf
+    return n * (50 + 16 * width + width * width / 10) if n * (width + 1) <= MAX_BAND_ENTRIES else np.inf
 
 
 class BandFactor:
@@ -52,10 +52,11 @@ class BandFactor:
             self._band[(self._rows - self._columns)[below], self._columns[below]] = self._values[below]
         keep = free[order]
         band = self._band.copy(order="F")
-        if not keep.all():
+        band[0] += diagonal[order]
+        if not (whole := keep.all()):
+            band[0, ~keep] = 1.0
             for offset in range(1, self._width + 1):
                 band[offset, : n - offset] *= keep[offset:] & keep[: n - offset]
-        band[0] = np.where(keep, band[0] + diagonal[order], 1.0)
         if self._width == 1:  # LAPACK's tridiagonal routines are several times faster
             *parts, info = lapack.dpttrf(band[0], band[1, :-1])
             back = lapack.dpttrs
@@ -67,7 +68,7 @@ class BandFactor:
 
         def solve(rhs: Array) -> Array:
             solution = np.empty_like(rhs)
-            solution[order] = back(*parts, rhs[order] * keep)[0]
+            solution[order] = back(*parts, rhs[order] if whole else rhs[order] * keep)[0]
             return solution
 
         return solve if info == 0 else None

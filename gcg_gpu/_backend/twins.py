@@ -94,8 +94,8 @@ class CG:
         self._steps = 0
 
     def _dot(self, a: Array, b: Array) -> float:
-        if a.dtype == np.float64:
-            return float(a @ b)
+        if a.itemsize == 8:
+            return float(a.dot(b))
         return float(a.astype(np.float64) @ b.astype(np.float64))
 
     def advance(self, product: Array) -> None:

@@ -47,6 +47,8 @@ class Operator:
 
     #: False where an answer may hold NaN that no check of the input could find.
     has_entries = True
+    #: True where Gram blocks come at the speed of matrix-matrix arithmetic, far above that of products.
+    is_dense = False
     #: What one call costs beside its arithmetic: large where it crosses a network.
     latency = 0.0
 
@@ -75,6 +77,16 @@ class Operator:
     def rmatvec(self, r: Array) -> Array:
         self.tally.products += 1
         return self._rmatvec(r)
+
+    def symmetric_product(self, x: Array) -> Array:
+        """`matvec` of a symmetric matrix, which may use the transpose if that is faster."""
+        return self.matvec(x)
+
+    def matvec_of(self, index: Array, x: Array) -> Array:
+        """The product of the columns `index` with x."""
+        spread = self.backend.xp.zeros(self.shape[1], dtype=x.dtype)
+        spread[index] = x
+        return self.matvec(spread)
 
     def _matvec(self, x: Array) -> Array:
         raise NotImplementedError
@@ -167,12 +179,10 @@ class Subset(Operator):
         rows = index.size if square else whole.shape[0]
         super().__init__(whole.backend, (rows, index.size), whole.dtype, whole.cost)
         self._whole, self._index, self._square = whole, index, square
-        self.latency = whole.latency
+        self.latency, self.is_dense = whole.latency, whole.is_dense
 
     def _matvec(self, x: Array) -> Array:
-        spread = self.backend.xp.zeros(self._whole.shape[1], dtype=x.dtype)
-        spread[self._index] = x
-        product = self._whole.matvec(spread)
+        product = self._whole.matvec_of(self._index, x)
         return product[self._index] if self._square else product
 
     def _rmatvec(self, r: Array) -> Array:

@@ -11,7 +11,7 @@ class Centred(Operator):
         super().__init__(raw.backend, raw.shape, raw.dtype, raw.cost)
         self._raw, self._centring = raw, centring
         self._means, self._roots = centring.map(lambda vector: vector.astype(raw.dtype, copy=False))
-        self.has_entries, self.latency = raw.has_entries, raw.latency
+        self.has_entries, self.is_dense, self.latency = raw.has_entries, raw.is_dense, raw.latency
 
     @property
     def eps(self) -> float:

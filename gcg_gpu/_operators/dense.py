@@ -26,6 +26,8 @@ def _is_mapped(array: Any) -> bool:
 
 
 class Dense(Operator):
+    is_dense = True
+
     def __init__(self, backend: Backend, array: Array, dtype: Any) -> None:
         super().__init__(backend, array.shape, dtype, array.size)
         self._array = array
@@ -34,7 +36,7 @@ class Dense(Operator):
         self._by_columns = abs(array.strides[0]) <= abs(array.strides[1])
         self._packed = (array.flags.c_contiguous or array.flags.f_contiguous) and not self._mapped
         #: Bytes that a copy of some columns may take.
-        self._allowance = max(array.nbytes // 6, 1 << 22)
+        self._allowance = max(array.nbytes // 16, 1 << 22)
         if self._mapped:
             self._allowance = min(self._allowance, _MAX_HELD_OF_MAPPED)
 
@@ -81,6 +83,16 @@ class Dense(Operator):
         product = self.backend.xp.zeros(self.shape[0], dtype=self.dtype)
         for rows, columns, tile in self._tiles(self.dtype):
             product[rows] += tile @ x[columns]
+        return product
+
+    def matvec_of(self, index: Array, x: Array) -> Array:
+        if not self._by_columns or 3 * index.size > self.shape[1] or self.backend is not CPU:
+            return super().matvec_of(index, x)
+        used = np.flatnonzero(x)
+        product, step = np.zeros(self.shape[0], dtype=self.dtype), max(1, (1 << 15) // self.shape[0])
+        for start in range(0, used.size, step):  # in pieces that stay in the cache
+            piece = used[start : start + step]
+            product += self._gather(_ALL, index[piece], self.dtype) @ x[piece]
         return product
 
     def _rmatvec(self, r: Array) -> Array:
@@ -167,4 +179,4 @@ class Dense(Operator):
         return total
 
     def gram_cost(self, k: int) -> float:
-        return self.shape[0] * k * k / FLOPS_PER_ENTRY
+        return k * k * (self.shape[0] / FLOPS_PER_ENTRY + 12)

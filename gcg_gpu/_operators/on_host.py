@@ -15,7 +15,8 @@ class OnHost(Operator):
     def __init__(self, backend: Backend, host: Operator) -> None:
         super().__init__(backend, host.shape, host.dtype, host.cost)
         self._host = host
-        self.tally, self.has_entries, self.latency = host.tally, host.has_entries, host.latency
+        self.tally, self.latency = host.tally, host.latency
+        self.has_entries, self.is_dense = host.has_entries, host.is_dense
 
     @property
     def eps(self) -> float:

@@ -45,6 +45,9 @@ class Sparse(Operator):
     def _rmatvec(self, r: Array) -> Array:
         return self._layouts[1] @ r
 
+    def symmetric_product(self, x: Array) -> Array:
+        return self.rmatvec(x) if self._matrix.format == "csc" else self.matvec(x)
+
     def precise(self) -> Self:
         return self if self.dtype == np.float64 else self._precise
 

@@ -115,7 +115,7 @@ class Quadratic(Smooth):
         return self.operator.principal(index)
 
     def product_by(self, operator: Operator, d: Array) -> Array:
-        return operator.matvec(d)
+        return operator.symmetric_product(d)
 
     def block(self, part: Part, new: Any) -> np.ndarray:
         index = self.backend.xp.arange(self.n) if part.index is None else part.index

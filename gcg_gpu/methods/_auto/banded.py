@@ -1,5 +1,7 @@
 """A sparse A on which CG is slow (chains, bands): Newton steps by a sparse factor of the face."""
 
+import math
+
 from ..._backend import Array
 from ..._backend.band import SparseFactor, band_cost
 from ..._problem import Part, Point, Run
@@ -8,34 +10,40 @@ from .interior import interior_point
 from .projected import projected_search
 
 #: A solve by the factor takes about this many factorisations.
-_FACTORISATIONS = 5
+_FACTORISATIONS = 10
 #: Newton steps that may fail to find the face before the interior-point method is asked.
-_PATIENCE = 4
+_PATIENCE = 3
 
 
 class BandedNewton:
     def __init__(self, run: Run, matrix: Array) -> None:
         self._run, self._matrix = run, matrix
         self._factor: SparseFactor | None = None
-        self._steps, self._broken = 0, False
+        self._steps, self._broken, self._interior_done = 0, False, False
 
-    def due(self, spent: float) -> bool:
-        """Has CG cost more than the factor would? The pattern is not even looked at before it might."""
-        if self._broken or spent < _FACTORISATIONS * band_cost(self._run.problem.n, 1):
-            return False
+    def price(self, spent: float) -> float:
+        """What CG may cost before the factor takes over. The pattern is not looked at until it matters."""
+        least = _FACTORISATIONS * band_cost(self._run.problem.n, 1)
+        if self._broken:
+            return math.inf
+        if spent < least:
+            return least
         self._factor = self._factor or self._run.problem.backend.sparse_factor(self._matrix)
-        return spent >= _FACTORISATIONS * self._factor.cost
+        return _FACTORISATIONS * self._factor.cost
 
     def step(self, point: Point) -> Array:
         self._steps += 1
-        if self._steps != _PATIENCE + 1:
+        if self._interior_done:
             return self._newton(point)
+        if self._steps <= _PATIENCE and (x := self._newton(point, full_only=True)) is not None:
+            return x
+        self._interior_done = True
         assert self._factor is not None
         problem, best = self._run.problem, point
         for x in interior_point(self._run, self._factor, point):
             # Rounding to a face can raise F a little; a Newton step or two on that face takes it back.
             candidate = problem.evaluate(x)
-            for _ in range(3):
+            for _ in range(2):
                 candidate = problem.evaluate(self._newton(candidate))
                 if candidate.objective <= best.objective + best.smooth.value_noise:
                     best = candidate
@@ -43,7 +51,8 @@ class BandedNewton:
                         return best.x
         return best.x
 
-    def _newton(self, point: Point) -> Array:
+    def _newton(self, point: Point, full_only: bool = False) -> Array:
+        """With `full_only`, None if the whole projected step does not lower F: the face is far off."""
         assert self._factor is not None
         problem, run = self._run.problem, self._run
         xp, penalty, smooth, x = problem.xp, problem.penalty, problem.smooth, point.x
@@ -60,9 +69,9 @@ class BandedNewton:
             return x
         part, residual = Part(smooth, None), point.gradient + face.slope
         d = -solve(residual)
-        searched = projected_search(part, face, x, residual, d)
-        if searched is not None:
-            return searched[0]
+        searched = projected_search(part, face, x, residual, d, 1 if full_only else 8)
+        if searched is not None or full_only:
+            return searched and searched[0]
         solve = self._factor.factor(~point.held, shift * smooth.scale**2) or solve
         y = line_search(run, part, face, x, residual, -solve(residual))
         return y if y is not x else line_search(run, part, face, x, residual, -point.v / smooth.scale**2)

@@ -21,12 +21,18 @@ face_loop = _compiled if COMPILED else face_loop_numpy.face_loop
 
 _BUDGET = 5e7  # work between two looks at the clock: some tens of milliseconds
 _MAX_SHIFT = 1e-3
+#: On the way to τ, a violation below this share of the penalty is left for later.
+_SLACK = 0.01
 
 
-def _grown(square: np.ndarray, used: int, size: int) -> np.ndarray:
-    grown = np.empty((size, size))
-    grown[:used, :used] = square[:used, :used]
-    return grown
+def _grow(square: np.ndarray, used: int, size: int) -> None:
+    """Enlarge in place, keeping the used corner: a second copy would double the peak memory."""
+    stride = len(square)
+    square.resize((size, size), refcheck=False)
+    old = square.ravel()[: stride * stride].reshape(stride, stride)
+    for stop in range(used, 0, -128):  # from the back, since rows move towards it
+        rows = slice(max(stop - 128, 0), stop)
+        square[rows, :used] = old[rows, :used]
 
 
 class BlockSolver:
@@ -49,64 +55,66 @@ class BlockSolver:
         penalty: Penalty,
         x: Array,
         gradient: Array,
-        floor: float,
-        slack: float,
+        grain: float,
+        multiples: list[float],
     ) -> Array:
-        backend, k, rank = part.backend, part.size, part.smooth.rank
+        """Solve at each multiple of τ in turn."""
+        backend = part.backend
         self._update_block(part, columns)
         stacked = backend.xp.stack([x, gradient, penalty.tau, penalty.lower, penalty.upper, part.scale])
         vectors = backend.download(stacked).astype(np.float64, copy=False)
-        self._reserve_factor(
-            min(k, max(rank + 11, np.count_nonzero(vectors[0] != 0) + 11, self._size)), vectors
-        )
-        rounds_left = 50 + 5 * k
-        while rounds_left > 0:
-            status, self._size, rounds = face_loop(
-                self._gram,
-                self._factor,
-                self._face,
-                self._size,
-                vectors,
-                self._shift,
-                floor,
-                slack,
-                rank,
-                rounds_left,
-                _BUDGET,
-            )
-            rounds_left -= rounds
-            if status == INDEFINITE and not self._recover(run, part, vectors[5]):
-                break
-            if status == SOLVED or run.expired():
+        self._reserve_factor(part.smooth.rank, vectors)
+        tau = vectors[2].copy()
+        for multiple in multiples:
+            vectors[2] = multiple * tau
+            if not self._loop(
+                run, part, vectors, 4 * grain, _SLACK if multiple > 1 else min(0.01 * run.rule.tol, 1e-8)
+            ):
                 break
         return backend.upload(vectors[0], x.dtype)
+
+    def _loop(self, run: Run, part: Part, vectors: np.ndarray, floor: float, slack: float) -> bool:
+        rounds_left = 50 + 5 * part.size
+        while rounds_left > 0:
+            state = self._gram, self._factor, self._face, self._size, vectors
+            status, self._size, rounds = face_loop(
+                *state, self._shift, floor, slack, part.smooth.rank, rounds_left, _BUDGET
+            )
+            rounds_left -= rounds
+            if (status == INDEFINITE and not self._recover(run, part, vectors[5])) or run.expired():
+                return False
+            if status == SOLVED:
+                break
+        return True
 
     def _update_block(self, part: Part, columns: np.ndarray) -> None:
         """Compute only the rows whose coordinate is new."""
         k, known = len(columns), min(len(self.columns), len(columns))
         changed = np.flatnonzero(self.columns[:known] != columns[:known])
-        if k < len(self.columns) or (len(changed) and np.isin(self._face[: self._size], changed).any()):
+        face = self._face[: self._size]
+        if k < len(self.columns) or (self.columns[face] != columns[face]).any():
             self._size = 0
         if len(changed) or known < k:
             new = np.concatenate([changed, np.arange(known, k)]) if len(changed) else slice(known, None)
             rows = part.block(new)
             if len(rows) == k:
-                self._gram = np.ascontiguousarray(rows)
+                self._gram = np.require(rows, requirements="CO")
             else:
                 if k > len(self._gram):
-                    self._gram = _grown(self._gram, known, min(k + k // 16, part.smooth.n))
+                    _grow(self._gram, known, k)
                 self._gram[:k, :k][new] = rows
                 self._gram[:k, :k][:, new] = rows.T
         self.columns = columns
 
-    def _reserve_factor(self, capacity: int, vectors: np.ndarray) -> None:
+    def _reserve_factor(self, rank: int, vectors: np.ndarray) -> None:
         x, _, tau, lower, upper, _ = vectors
-        if capacity < len(x):  # a start may have more free coordinates than the rank
+        capacity = len(x)
+        if capacity > rank + 11:  # a start may have more free coordinates than the rank
             free = np.count_nonzero((x > lower) & (x < upper) & ((x != 0) | (tau == 0)))
-            capacity = min(len(x), max(capacity, free + 11))
+            capacity = min(capacity, max(rank, int(free)) + 11)
         if capacity > len(self._face):
             capacity |= 1  # an odd stride keeps the factor's columns from sharing cache sets
-            self._factor = _grown(self._factor, self._size, capacity)
+            _grow(self._factor, self._size, capacity)
             self._face = np.concatenate([self._face, np.zeros(capacity - len(self._face), dtype=np.int64)])
 
     def _recover(self, run: Run, part: Part, scale: np.ndarray) -> bool:

@@ -1,6 +1,8 @@
 """Large, sparse or matrix-free faces: a rough minimiser of the face, then a projected search."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 from ..._backend import Array, CGEnd, conjugate_gradient
 from ..._problem import Face, Part, Penalty, Run
@@ -9,33 +11,45 @@ from .._tpcg import line_search
 
 #: CG stops when its residual has fallen to this share of its start.
 _REDUCTION = 0.15
-_MAX_CG_STEPS = 2000
-_MAX_FACES = 25
+_MIN_CG_STEPS, _MAX_CG_STEPS = 4, 5000
+#: The face counts as changing while the held part of ‖v‖² is above this share of the free part.
+_PROPORTION = 0.2
+_MAX_FACES = 50
+
+
+class Searched(NamedTuple):
+    x: Array
+    product: Array  # the change in the gradient
+    step: float
 
 
 def projected_search(
-    part: Part, face: Face, x: Array, residual: Array, d: Array
-) -> tuple[Array, Array] | None:
+    part: Part, face: Face, x: Array, residual: Array, d: Array, tries: int = 8
+) -> Searched | None:
     """Backtrack along the projection of x + d, which holds many coordinates at once.
 
-    Returns the point and the change in the gradient, or None if no step lowers F enough.
+    None if no step lowers F enough.
     """
     step = 1.0
-    for _ in range(8):
+    for _ in range(tries):
         trial = part.backend.trial_point(x, d, step, face.lower, face.upper)
         moved = trial - x
         product = part.product(moved)
         slope, curvature = part.backend.floats(residual @ moved, moved @ product)
         if slope < 0 and slope + curvature / 2 <= 0.01 * slope:
-            return trial, product
+            return Searched(trial, product, step)
         step *= 0.4
     return None
 
 
 class ProjectedCG:
+    """While the face is still changing, a long CG run is wasted on the wrong face. So runs start short,
+    grow while they succeed on a face that holds, and shrink when they overshoot it."""
+
     def __init__(self) -> None:
         #: The cost of all CG work so far, in the operators' units.
         self.spent = 0.0
+        self._steps = _MIN_CG_STEPS
 
     def solve(
         self,
@@ -45,53 +59,48 @@ class ProjectedCG:
         x: Array,
         gradient: Array,
         limit: Array,
-        give_up: Callable[[], bool],
+        price: Callable[[float], float],
     ) -> Array:
-        """Work until every |vᵢ| is within `limit`, or a cheaper way is due."""
-        backend, jacobi, reduction = part.backend, part.scale**-2, _REDUCTION
-        step_cost = part.product_cost() + 8 * part.size + STEP_OVERHEAD
+        """Work until every |vᵢ| is within `limit`, or what is spent reaches the `price` of another way."""
+        backend, jacobi, reduction, flat = part.backend, part.scale**-2, _REDUCTION, 4 * part.smooth.eps
+        step_cost = part.product_cost() + 4 * part.size + STEP_OVERHEAD
         for count in range(_MAX_FACES):
             v, held, norms = penalty.subgradient(x, gradient, limit)
-            if norms.scaled <= 1 or (count and (give_up() or run.expired())):
+            left = price(self.spent) - self.spent
+            if norms.scaled <= 1 or (count and (left <= 0 or run.expired())):
                 break
+            if norms.held > _PROPORTION * norms.free:
+                self._steps, reduction = max(_MIN_CG_STEPS, self._steps // 2), _REDUCTION
             face = penalty.face(x, v, ~held | (v != 0))
             residual, weight = gradient + face.slope, jacobi * face.free
-            settings = {"flat": 4 * part.smooth.eps, "max_steps": _MAX_CG_STEPS, "expired": run.expired}
-            found = conjugate_gradient(
-                backend,
-                part.product,
-                x,
-                residual,
-                weight,
-                shrink=reduction**2,
-                **settings,  # type: ignore[arg-type]
+            steps = int(min(self._steps, 3 + max(left, 0) / step_cost))
+            shrink = max(reduction, min(_REDUCTION, 0.3 / norms.scaled)) ** 2
+            cg = partial(
+                conjugate_gradient, backend, part.product, shrink=shrink, flat=flat, expired=run.expired
             )
-            self.spent += (found.steps + 6) * step_cost
+            found = cg(x, residual, weight, max_steps=steps)
+            self.spent += (found.steps + 5) * step_cost
             if found.end == CGEnd.FLAT:
                 run.examine(part.put(backend.xp.zeros(part.smooth.n, dtype=x.dtype), found.direction))
-            if found.steps and not bool(((found.x < face.lower) | (found.x > face.upper)).any()):
+            elif not bool(((found.x < face.lower) | (found.x > face.upper)).any()):
                 # The face may be the right one, and each restart costs CG its memory: go further next time.
-                x, gradient, reduction = found.x, found.residual - face.slope, max(reduction / 3, 1e-3)
-                if found.end != CGEnd.FLAT:
-                    continue
-                searched = None
-            else:
-                reduction = _REDUCTION
-                searched = projected_search(part, face, x, residual, found.x - x) if found.steps else None
+                x, gradient, reduction = found.x, found.residual - face.slope, reduction / 3
+                self._steps = (
+                    min(2 * self._steps, _MAX_CG_STEPS) if found.end == CGEnd.RUNNING else self._steps
+                )
+                continue
+            searched = projected_search(part, face, x, residual, found.x - x) if found.steps else None
+            reduction = _REDUCTION
             if searched is not None:
-                x, gradient = searched[0], gradient + searched[1]
+                x, gradient = searched.x, gradient + searched.product
+                if searched.step < 1:
+                    self._steps = max(_MIN_CG_STEPS, found.steps // 2)
+                elif found.end == CGEnd.RUNNING:
+                    self._steps = min(self._steps + self._steps // 2, _MAX_CG_STEPS)
                 continue
             # TPCG1's truncated steps always lower F.
-            found = conjugate_gradient(
-                backend,
-                part.product,
-                x,
-                gradient + face.slope,
-                weight,
-                intervals=(face.lower, face.upper),
-                shrink=reduction**2,
-                **settings,  # type: ignore[arg-type]
-            )
+            self._steps = max(_MIN_CG_STEPS, found.steps // 8)
+            found = cg(x, residual, weight, max_steps=steps, intervals=(face.lower, face.upper))
             self.spent += (found.steps + 10) * step_cost
             x, gradient = found.x, found.residual - face.slope
             if found.end == CGEnd.FLAT:

@@ -19,7 +19,9 @@ from .working_set import WorkingSet
 #: From a cold start, each round multiplies τ by this, from τ_max down.
 _CONTINUATION = 0.3
 #: CG steps that a subproblem is expected to take, before any have been measured.
-_EXPECTED_STEPS = 100
+_EXPECTED_STEPS = 20
+#: What CG leaves of a round's first subgradient, on the way to τ and at τ.
+_ROUGH, _FINE = 0.2, 0.05
 #: A sparse QP up to this size is quickest as one dense block.
 _SMALL_SPARSE = 200
 
@@ -29,51 +31,69 @@ class Rounds:
 
     def __init__(self, problem: Problem) -> None:
         self._working, self._block, self._cg = WorkingSet(problem), BlockSolver(), ProjectedCG()
+        self._last_cg = 0.0  # what the last subproblem solved by CG cost
 
     def iterate(self, run: Run, lookahead: float = 1.0) -> NoReturn:
         problem, point = run.problem, run.begin()
         matrix = problem.smooth.operator.sparse_matrix()
         if isinstance(problem.smooth, Quadratic) and matrix is not None and problem.n > _SMALL_SPARSE:
             self._iterate_sparse(run, point, BandedNewton(run, matrix))
-        multiple, settled = self._largest_multiple(problem, point) if run.cold else 1.0, 0
+        ahead, settled = self._multiples(problem, point) if run.cold else [1.0], 0
         while True:
-            if multiple > 1:
-                multiple = _CONTINUATION * multiple if _CONTINUATION * multiple > 1.5 else 1.0
-            run.patience = 4 if multiple == 1 else 1000
-            penalty = problem.penalty.times(multiple)
-            grew = self._working.update(problem, penalty, point, lookahead)
-            settled = 0 if multiple > 1 else 1 if grew else settled + 1
+            grew = self._working.update(
+                problem, problem.penalty.times(ahead[0]), point, len(ahead), lookahead
+            )
             part = self._working.part
             assert part is not None
-            x, factored = self._subproblem(run, part, penalty, point, multiple > 1)
+            x, factored, done = self._subproblem(run, part, point, ahead)
+            settled = 0 if ahead[done - 1] > 1 else 1 if grew else settled + 1
+            # CG holds many coordinates at once, so it needs only every other step of the continuation.
+            ahead, run.patience = ahead[done if factored else 2 :] or [1.0], 4 if settled else 1000
             x = part.put(point.x, x)
             if factored and settled >= 2 and x.dtype == np.float64:  # the same block did not finish last time
                 x = polish(run, problem.evaluate(x, part))
             point = run.check(x, part)
 
-    def _subproblem(
-        self, run: Run, part: Part, penalty: Penalty, point: Point, rough: bool
-    ) -> tuple[Array, bool]:
-        arguments = penalty.subset(part.index), part.take(point.x), part.take(point.gradient)
-        known = min(len(self._block.columns) / part.size, 1.0)
-        price = (part.smooth.block_cost(part) + part.size**3 / 60) * (1 - known**2)
+    def _subproblem(self, run: Run, part: Part, point: Point, ahead: list[float]) -> tuple[Array, bool, int]:
+        """Returns the part's new x, whether a factor gave it, and how many of the multiples are done."""
+        penalty, x, gradient = (
+            run.problem.penalty.subset(part.index),
+            part.take(point.x),
+            part.take(point.gradient),
+        )
+        price, spent = self._block_price(part), self._cg.spent
+        if price == 0 or price <= max(
+            _EXPECTED_STEPS * (part.product_cost() + STEP_OVERHEAD), self._last_cg, spent / 8
+        ):
+            # With every coordinate in the block, the rest of the continuation needs no product.
+            multiples = ahead if part.index is None else ahead[:1]
+            x = self._block.solve(
+                run, part, self._working.columns, penalty, x, gradient, point.smooth.grain, multiples
+            )
+            return x, True, len(multiples)
+        penalty = penalty.times(ahead[0])
+        scaled = penalty.subgradient(x, gradient, part.scale)[2].scaled
+        limit = self._limit(run, point, part, (_ROUGH if ahead[0] > 1 else _FINE) * scaled)
+        x = self._cg.solve(run, part, penalty, x, gradient, limit, lambda _: spent + price)
+        self._last_cg = self._cg.spent - spent
+        return x, False, 1
+
+    def _block_price(self, part: Part) -> float:
+        """What is still to pay for the part's block and factor. For dense data it always pays."""
         if part.size > MAX_BLOCK:
-            price = np.inf
-        expected = _EXPECTED_STEPS * (part.product_cost() + STEP_OVERHEAD)
-        if price <= expected + self._cg.spent:
-            slack = 0.01 if rough else min(0.01 * run.rule.tol, 1e-8)
-            floor = 4 * point.smooth.grain
-            return self._block.solve(run, part, self._working.columns, *arguments, floor, slack), True
-        scaled = arguments[0].subgradient(*arguments[1:], part.scale)[2].scaled
-        limit = self._limit(run, point, part, (0.1 if rough else 0.02) * scaled)
-        return self._cg.solve(run, part, *arguments, limit, lambda: price <= self._cg.spent), False
+            return np.inf
+        operator = part.smooth.operator
+        if operator.is_dense or operator.latency:
+            return 0.0
+        known = min(len(self._block.columns) / part.size, 1.0)
+        return (part.smooth.block_cost(part) + part.size**3 / 30) * (1 - known**2)
 
     def _iterate_sparse(self, run: Run, point: Point, newton: BandedNewton) -> NoReturn:
         """Products with a sparse A cost about as much as vector work, so a working set would save nothing."""
         problem, run.patience = run.problem, 8
         part = Part(problem.smooth, None)
         while True:
-            if newton.due(self._cg.spent):
+            if self._cg.spent >= newton.price(self._cg.spent):
                 x = newton.step(point)
             else:
                 limit = self._limit(run, point, part, 1e-6 * point.norms.scaled)
@@ -84,7 +104,7 @@ class Rounds:
                     point.x,
                     point.gradient,
                     limit,
-                    lambda: newton.due(self._cg.spent),
+                    newton.price,
                 )
             point = run.check(x)
 
@@ -96,9 +116,12 @@ class Rounds:
         return xp.maximum(part.take(enough), scaled * part.scale)
 
     @staticmethod
-    def _largest_multiple(problem: Problem, point: Point) -> float:
-        """τ_max/τ: the multiple of the penalty at which no penalised coordinate would move."""
+    def _multiples(problem: Problem, point: Point) -> list[float]:
+        """The continuation, as multiples of τ: from just below τ_max/τ down to 1."""
         xp, tau = problem.xp, problem.penalty.tau
         # A τᵢ at the rounding level is as good as 0, and would only add rounds.
         counted = tau > point.smooth.noise * problem.smooth.scale
-        return 1 + float((xp.abs(point.v) / xp.where(counted, tau, xp.inf)).max())
+        multiple, multiples = 1 + float((xp.abs(point.v) / xp.where(counted, tau, xp.inf)).max()), []
+        while 1.5 < (multiple := _CONTINUATION * multiple) < np.inf:
+            multiples.append(multiple)
+        return [*multiples, 1.0]

@@ -5,12 +5,14 @@ import math
 import numpy as np
 
 from ..._problem import Part, Penalty, Point, Problem
+from ..._problem.newton import MAX_BLOCK
 
 _SMALLEST = 100
+_PASSES_A_ROUND = 3
 #: What a round costs the interpreter, in the operators' units.
 _ROUND_OVERHEAD = 4e5
 #: New columns may cost about this many rounds' products. Fewer mean more rounds; more are mostly wasted.
-_COLUMN_BUDGET = 1.0
+_COLUMN_BUDGET = 0.7
 
 
 class WorkingSet:
@@ -21,10 +23,11 @@ class WorkingSet:
         self.part: Part | None = None
         self._member = problem.xp.zeros(problem.n, dtype=np.bool_)
 
-    def update(self, problem: Problem, penalty: Penalty, point: Point, lookahead: float = 1.0) -> bool:
+    def update(self, problem: Problem, penalty: Penalty, point: Point, rounds: int, lookahead: float) -> bool:
         """Returns whether a coordinate that was outside had to come in.
 
-        `lookahead` ranks as for that multiple of the penalty, to serve the next rounds as well.
+        At least `rounds` rounds lie ahead. `lookahead` ranks as for that multiple of the penalty, to serve
+        the next points of a path as well.
         """
         xp, backend, n = problem.xp, problem.backend, problem.n
         if len(self.columns) == n:
@@ -40,7 +43,19 @@ class WorkingSet:
             score = xp.where(point.held, pressure / problem.smooth.scale, xp.inf)
             wanted = int(xp.count_nonzero(score > 0))
         target = free + self._room(problem, free)
-        if 5 * target >= 4 * n:
+        if free + _SMALLEST <= MAX_BLOCK and problem.smooth.operator.is_dense:
+            target = min(target, MAX_BLOCK)
+        # A tall X is cheaper as one whole Gram matrix than as many rounds of products.
+        operator = problem.smooth.operator
+        whole = operator.gram_cost(n)
+        if (
+            (5 * target >= 4 * n and 2 * len(self.columns) <= n)
+            or target >= n
+            or (
+                n <= min(MAX_BLOCK, problem.smooth.rank, operator.shape[0])
+                and whole <= _PASSES_A_ROUND * (rounds + 2) * (operator.cost + operator.latency)
+            )
+        ):
             self._take_all(problem)
             return True
         # Coordinates that nearly press are likely to do so soon.
@@ -66,8 +81,9 @@ class WorkingSet:
         per_entry = max(operator.gram_cost(probe), 1.0) / probe**2
         budget = _COLUMN_BUDGET * (operator.cost + operator.latency + 30 * n + _ROUND_OVERHEAD) / per_entry
         affordable = int(math.sqrt(free * free + budget)) - free
-        if operator.gram_cost(probe) > 50 * (operator.cost + _ROUND_OVERHEAD):  # CG will do this subproblem
-            affordable = free
+        # Columns cost CG little. And on a nearly square face each release forces a drop, so rounds cost most.
+        if not operator.is_dense or free > MAX_BLOCK or 10 * free > 9 * problem.smooth.rank:
+            affordable = max(affordable, free)
         return max(affordable, free // 4, _SMALLEST - free, 32)
 
     def _take_all(self, problem: Problem) -> None:
