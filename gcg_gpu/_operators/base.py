@@ -49,12 +49,16 @@ class Operator:
     has_entries = True
     #: True where Gram blocks come at the speed of matrix-matrix arithmetic, far above that of products.
     is_dense = False
+    #: True where a product takes several vectors, as the columns of a matrix, in one pass.
+    takes_batches = False
     #: What one call costs beside its arithmetic: large where it crosses a network.
     latency = 0.0
 
     def __init__(self, backend: Backend, shape: tuple[int, int], dtype: Any, cost: float) -> None:
         self.backend, self.shape, self.dtype, self.cost = backend, shape, np.dtype(dtype), cost
         self.tally = Tally()
+        #: The precision of the user's entries. Products may run in a higher one.
+        self.data_dtype = self.dtype
 
     @property
     def eps(self) -> float:
@@ -78,13 +82,24 @@ class Operator:
         self.tally.products += 1
         return self._rmatvec(r)
 
+    def matmat(self, x: Array) -> Array:
+        """`matvec` for each column of x."""
+        if self.takes_batches:
+            return self.matvec(x)
+        return self.backend.xp.stack([self.matvec(x[:, j]) for j in range(x.shape[1])], axis=1)
+
+    def rmatmat(self, r: Array) -> Array:
+        if self.takes_batches:
+            return self.rmatvec(r)
+        return self.backend.xp.stack([self.rmatvec(r[:, j]) for j in range(r.shape[1])], axis=1)
+
     def symmetric_product(self, x: Array) -> Array:
         """`matvec` of a symmetric matrix, which may use the transpose if that is faster."""
         return self.matvec(x)
 
     def matvec_of(self, index: Array, x: Array) -> Array:
         """The product of the columns `index` with x."""
-        spread = self.backend.xp.zeros(self.shape[1], dtype=x.dtype)
+        spread = self.backend.xp.zeros((self.shape[1], *x.shape[1:]), dtype=x.dtype)
         spread[index] = x
         return self.matvec(spread)
 
@@ -126,7 +141,7 @@ class Operator:
             squares += exact.rmatvec(probe) ** 2 / _PROBES
         return Survey(sums, squares if sums is None else squares + sums * sums / total, shifted(target))
 
-    def diagonal(self) -> Array | None:
+    def diagonal(self, offset: int = 0) -> Array | None:
         """In float64; None if it would take a product an entry."""
         return None
 
@@ -141,7 +156,7 @@ class Operator:
         return Subset(self, index, square=True)
 
     def entries(self, rows: Array, columns: Array) -> Array:
-        """A dense float64 block of a symmetric matrix."""
+        """A dense float64 block. Without stored entries, the matrix must be symmetric."""
         exact, n = self.precise(), self.shape[1]
         picked = [exact.matvec(self._unit(n, i))[columns] for i in self.backend.download(rows)]
         return self.backend.xp.stack(picked)
@@ -166,6 +181,12 @@ class Operator:
         """The matrix itself, if it is sparse and on this device."""
         return None
 
+    def _take_after(self, other: "Operator") -> None:
+        """For wrappers: the traits are those of what they wrap."""
+        self.data_dtype = other.data_dtype
+        self.has_entries, self.is_dense = other.has_entries, other.is_dense
+        self.takes_batches, self.latency = other.takes_batches, other.latency
+
     def _unit(self, size: int, index: int) -> Array:
         unit = self.backend.xp.zeros(size)
         unit[int(index)] = 1.0
@@ -179,7 +200,7 @@ class Subset(Operator):
         rows = index.size if square else whole.shape[0]
         super().__init__(whole.backend, (rows, index.size), whole.dtype, whole.cost)
         self._whole, self._index, self._square = whole, index, square
-        self.latency, self.is_dense = whole.latency, whole.is_dense
+        self._take_after(whole)
 
     def _matvec(self, x: Array) -> Array:
         product = self._whole.matvec_of(self._index, x)

@@ -11,7 +11,7 @@ class Centred(Operator):
         super().__init__(raw.backend, raw.shape, raw.dtype, raw.cost)
         self._raw, self._centring = raw, centring
         self._means, self._roots = centring.map(lambda vector: vector.astype(raw.dtype, copy=False))
-        self.has_entries, self.is_dense, self.latency = raw.has_entries, raw.is_dense, raw.latency
+        self._take_after(raw)
 
     @property
     def eps(self) -> float:
@@ -21,13 +21,15 @@ class Centred(Operator):
         product = self._raw.matvec(x)
         if self._means is not None:
             product = product - self._means @ x
-        return product if self._roots is None else product * self._roots
+        return product if self._roots is None else (product.T * self._roots).T
 
     def _rmatvec(self, r: Array) -> Array:
         if self._roots is not None:
-            r = r * self._roots
+            r = (r.T * self._roots).T
         product = self._raw.rmatvec(r)
-        return product if self._means is None else product - self._means * r.sum()
+        if self._means is None:
+            return product
+        return product - (self._means if r.ndim == 1 else self._means[:, None]) * r.sum(axis=0)
 
     def columns(self, index: Array) -> Operator:
         return Centred(self._raw.columns(index), self._centring.part(slice(None), index))

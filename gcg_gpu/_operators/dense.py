@@ -26,7 +26,7 @@ def _is_mapped(array: Any) -> bool:
 
 
 class Dense(Operator):
-    is_dense = True
+    is_dense = takes_batches = True
 
     def __init__(self, backend: Backend, array: Array, dtype: Any) -> None:
         super().__init__(backend, array.shape, dtype, array.size)
@@ -80,7 +80,7 @@ class Dense(Operator):
     def _matvec(self, x: Array) -> Array:
         if self._direct(self.dtype):
             return self._array @ x
-        product = self.backend.xp.zeros(self.shape[0], dtype=self.dtype)
+        product = self.backend.xp.zeros((self.shape[0], *x.shape[1:]), dtype=self.dtype)
         for rows, columns, tile in self._tiles(self.dtype):
             product[rows] += tile @ x[columns]
         return product
@@ -88,8 +88,9 @@ class Dense(Operator):
     def matvec_of(self, index: Array, x: Array) -> Array:
         if not self._by_columns or 3 * index.size > self.shape[1] or self.backend is not CPU:
             return super().matvec_of(index, x)
-        used = np.flatnonzero(x)
-        product, step = np.zeros(self.shape[0], dtype=self.dtype), max(1, (1 << 15) // self.shape[0])
+        used = np.flatnonzero(x if x.ndim == 1 else x.any(axis=1))
+        product = np.zeros((self.shape[0], *x.shape[1:]), dtype=self.dtype)
+        step = max(1 if x.ndim == 1 else 64, (1 << 15) // self.shape[0])
         for start in range(0, used.size, step):  # in pieces that stay in the cache
             piece = used[start : start + step]
             product += self._gather(_ALL, index[piece], self.dtype) @ x[piece]
@@ -97,8 +98,8 @@ class Dense(Operator):
 
     def _rmatvec(self, r: Array) -> Array:
         if self._direct(self.dtype):
-            return self._array.T @ r
-        product = self.backend.xp.zeros(self.shape[1], dtype=self.dtype)
+            return (r.T @ self._array).T
+        product = self.backend.xp.zeros((self.shape[1], *r.shape[1:]), dtype=self.dtype)
         for rows, columns, tile in self._tiles(self.dtype):
             product[columns] += tile.T @ r[rows]
         return product
@@ -121,8 +122,8 @@ class Dense(Operator):
             )
         return Survey(sums, squares, product)
 
-    def diagonal(self) -> Array:
-        return self._array.diagonal().astype(np.float64)
+    def diagonal(self, offset: int = 0) -> Array:
+        return self._array.diagonal(offset).astype(np.float64)
 
     def recentred(self, means: Array) -> tuple[Operator, Array]:
         shifted = copy.copy(self)
@@ -142,8 +143,9 @@ class Dense(Operator):
         )
 
     def entries(self, rows: Array, columns: Array) -> Array:
-        symmetric = self._array.T if self._by_columns and self.shape[0] == self.shape[1] else self._array
-        return symmetric[rows[:, None], columns].astype(np.float64, copy=False)
+        if self._by_columns:  # read along the fast axis
+            return self._array.T[columns[:, None], rows].T.astype(np.float64, copy=False)
+        return self._array[rows[:, None], columns].astype(np.float64, copy=False)
 
     def slabs(self, index: Array | None, centring: Centring, step: int) -> Iterator[Array]:
         """The columns `index`, `step` rows at a time, in float64 and centred before any product."""

@@ -15,8 +15,8 @@ class OnHost(Operator):
     def __init__(self, backend: Backend, host: Operator) -> None:
         super().__init__(backend, host.shape, host.dtype, host.cost)
         self._host = host
-        self.tally, self.latency = host.tally, host.latency
-        self.has_entries, self.is_dense = host.has_entries, host.is_dense
+        self.tally = host.tally
+        self._take_after(host)
 
     @property
     def eps(self) -> float:
@@ -47,8 +47,8 @@ class OnHost(Operator):
     def survey(self, target: Array, weights: Array | None, reference: Array | None) -> Survey:
         return Survey(*map(self._up, self._host.survey(*map(self._down, (target, weights, reference)))))
 
-    def diagonal(self) -> Array | None:
-        return self._up(self._host.diagonal())
+    def diagonal(self, offset: int = 0) -> Array | None:
+        return self._up(self._host.diagonal(offset))
 
     def recentred(self, means: Array) -> tuple[Operator, Array]:
         host, left = self._host.recentred(self._down(means))

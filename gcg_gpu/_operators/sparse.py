@@ -10,6 +10,8 @@ from .base import Centring, Operator, Survey
 
 
 class Sparse(Operator):
+    takes_batches = True
+
     def __init__(self, backend: Backend, matrix: Any) -> None:
         super().__init__(backend, matrix.shape, matrix.dtype, 2 * matrix.nnz + sum(matrix.shape))
         self._matrix = matrix
@@ -70,8 +72,8 @@ class Sparse(Operator):
             shifted @ target - lack * (target.sum() - stored @ target),
         )
 
-    def diagonal(self) -> Array:
-        return self._matrix.diagonal().astype(np.float64)
+    def diagonal(self, offset: int = 0) -> Array:
+        return self._matrix.diagonal(offset).astype(np.float64)
 
     def recentred(self, means: Array) -> tuple[Operator, Array]:
         # A column with an unstored zero varies by at least mean/√m, so only full columns need this.
