@@ -1,9 +1,20 @@
 """ℓ1-regularised and bound-constrained convex quadratic programs, on NumPy or CuPy."""
 
 from . import methods
+from ._path import Path, lasso_path
 from ._result import ConvergenceWarning, Progress, Result, Status
 from ._solve import solve_lasso, solve_qp
 
 __version__ = "0.1.0"
 
-__all__ = ["ConvergenceWarning", "Progress", "Result", "Status", "methods", "solve_lasso", "solve_qp"]
+__all__ = [
+    "ConvergenceWarning",
+    "Path",
+    "Progress",
+    "Result",
+    "Status",
+    "lasso_path",
+    "methods",
+    "solve_lasso",
+    "solve_qp",
+]

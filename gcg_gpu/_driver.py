@@ -4,8 +4,8 @@ import math
 import sys
 import warnings
 from collections.abc import Callable
-from contextvars import ContextVar
 from dataclasses import dataclass, replace
+from functools import partial
 from time import perf_counter
 from typing import Any, TypeVar
 
@@ -27,9 +27,6 @@ T = TypeVar("T")
 
 METHODS: dict[str, Method] = {name.lower(): getattr(methods, name)() for name in methods.__all__}
 
-#: Set by the command line, where Ctrl-C ends a solve with its best point instead of an exception.
-interrupt_returns: ContextVar[bool] = ContextVar("interrupt_returns", default=False)
-
 
 @dataclass(frozen=True)
 class Options:
@@ -42,6 +39,8 @@ class Options:
     callback: Callable[[Progress], Any] | None
     verbose: bool
     started: float
+    #: True once a stop is asked for from outside, as by a signal. Inner loops look at it too.
+    cancelled: Callable[[], bool] = bool
 
     @classmethod
     def checked(
@@ -76,12 +75,18 @@ class Options:
         )
 
     def tol_for(self, operator: Operator) -> float:
-        return self.tol if self.tol is not None else 1e-4 if operator.dtype == np.float32 else 1e-6
+        return self.tol if self.tol is not None else 1e-4 if operator.data_dtype == np.float32 else 1e-6
 
     def limits(self, operator: Operator) -> Limits:
         callback = _Printer(self.tol_for(operator), self.callback) if self.verbose else self.callback
         return Limits(
-            self.max_iter, self.max_time, callback, self.started, 0, lambda: operator.tally.products
+            self.max_iter,
+            self.max_time,
+            callback,
+            self.started,
+            0,
+            lambda: operator.tally.products,
+            self.cancelled,
         )
 
 
@@ -129,6 +134,13 @@ def home_of(operator: Operator, beside: Any) -> Backend:
     return backend_of(beside) if operator.backend is CPU and on_device(beside) else operator.backend
 
 
+def bring(source: Backend, target: Backend, array: Array) -> Array:
+    if source is target:
+        return array
+    with target.activate():
+        return target.upload(source.download(array))
+
+
 class Solve:
     """One problem, from its start to its `Result`. It can be run again on another device, from its best point."""
 
@@ -146,15 +158,17 @@ class Solve:
         iterate: Callable[[Run], Any] | None = None,
         start: Point | None = None,
     ) -> Result:
-        """`start` is a point of the same smooth part, and takes the place of x0."""
+        """`start`, from a path, takes the place of x0. The solve is then in float64 throughout."""
         options, operator = self._options, model.operator
         done = 0 if self._limits is None else self._limits.n_iter
         self._limits = limits = replace(options.limits(operator), n_iter=done)
         tol, penalty = options.tol_for(operator), model.adjust(penalty)
         problem = Problem(model.precise, penalty)
-        narrow = penalty.in_float32() if operator.dtype == np.float32 else None
+        narrow = penalty.in_float32() if operator.data_dtype == np.float32 and start is None else None
         point = first = self._start(problem) if start is None else problem.point(start.x, start.smooth)
-        cold = point is problem.origin
+        cold = point is problem.origin or (
+            start is not None and start.norms.free == 0 and not bool(start.x.any())
+        )
         try:
             x = model.presolve(penalty, point.x)
             point = point if x is point.x else problem.evaluate(x)
@@ -166,7 +180,7 @@ class Solve:
             # float32 stages aim lower, so that the point still passes once it is rounded and checked.
             share = 1.0 if narrow is None else 0.5
             stop, iterate = Stop(Status.stalled), iterate or options.method._iterate
-            if model.quick is not None and narrow is not None and point.norms.scaled > 0 and start is None:
+            if model.quick is not None and narrow is not None and point.norms.scaled > 0:
                 quick = Problem(model.quick, narrow)
                 begin = (
                     quick.origin
@@ -212,10 +226,7 @@ class Solve:
             iterate(run)
         except Stop as stop:
             return stop.with_traceback(None), run.best
-        except KeyboardInterrupt:
-            if not interrupt_returns.get():
-                raise
-        return Stop(Status.interrupted), run.best
+        raise AssertionError("a method ends only by Stop")
 
     def _result(
         self, model: Model, problem: Problem, point: Point, x: Array, stop: Stop, tol: float
@@ -232,15 +243,11 @@ class Solve:
         proof = point.certificate
         proven = proof is not None and proof.dual is not None
 
-        def home(array: Array) -> Array:
-            if self._home is problem.backend:
-                return array
-            with self._home.activate():
-                return self._home.upload(problem.backend.download(array))
+        home = partial(bring, problem.backend, self._home)
 
         return Result(
             x=home(x + 0.0),  # a copy, with no −0
-            intercept=model.intercept(point.x),
+            intercept=None if (intercept := model.intercept(point.x)) is None else float(intercept),
             status=status,
             converged=status == Status.optimal,
             objective=point.objective,

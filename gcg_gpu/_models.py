@@ -31,7 +31,7 @@ class Model:
         """A start that is no worse than x. Raises `Stop` if the problem is plainly not solvable."""
         return x
 
-    def intercept(self, x: Array) -> float | None:
+    def intercept(self, x: Array) -> Array | None:
         return None
 
     def dual(self, theta: Array) -> Array:
@@ -50,7 +50,9 @@ def _scale(xp: Any, squares: Array) -> Array:
 
 
 class LassoModel(Model):
-    def __init__(self, X: Operator, y: Any, ridge: float, sample_weight: Any, fit_intercept: bool) -> None:
+    def __init__(
+        self, X: Operator, y: Any, sample_weight: Any, fit_intercept: bool, ridge: float = 0.0
+    ) -> None:
         super().__init__(X)
         backend, xp, m = X.backend, X.backend.xp, X.shape[0]
         y = as_vector(y, "y", m, backend, per="row of X")
@@ -93,26 +95,44 @@ class LassoModel(Model):
         self._empty = squares == 0
         if self._roots is not None:
             y = y * self._roots
-        size = math.sqrt(float(y @ y))
-        if not math.isfinite(size):
+        if not math.isfinite(float(y @ y)):
             raise ValueError("y holds a value too large to square")
-        scale, centring = _scale(xp, squares + ridge), Centring(left, self._roots)
+        self.total_weight = m if weights is None else float(weights.sum())
+        self._rows = (m if weights is None else int(xp.count_nonzero(weights))) - fit_intercept
+        self._X, self._y, self._centring = X, y, Centring(left, self._roots)
+        self._squares, self._reach, self._correlation = squares, reach, correlation
+        self.set_ridge(ridge)
+
+    def deviations(self) -> Array:
+        """Each column's root mean square, about its mean if there is an intercept; 1 where that is 0."""
+        return self.backend.xp.where(
+            self._empty, 1.0, self.backend.xp.sqrt(self._squares / self.total_weight)
+        )
+
+    def set_ridge(self, ridge: float, weights: Array | None = None) -> None:
+        xp = self.backend.xp
+        ridges = (
+            None if ridge == 0 else xp.full(self._squares.size, ridge) if weights is None else ridge * weights
+        )
+        scale, reach = (
+            _scale(xp, part if ridges is None else part + ridges) for part in (self._squares, self._reach)
+        )
 
         def smooth(operator: Operator) -> LeastSquares:
-            if left is not None or weights is not None:
-                operator = Centred(operator, centring)
-            return LeastSquares(operator, y, ridge, scale, _scale(xp, reach + ridge), correlation)
+            if any(part is not None for part in self._centring):
+                operator = Centred(operator, self._centring)
+            return LeastSquares(operator, self._y, ridges, scale, reach, self._correlation, self._rows)
 
-        self.precise = smooth(X.precise())
-        if self._suits_float32(scale, size):
-            self.quick = smooth(X)
+        self.precise = precise = smooth(self._X.precise())
+        self.quick = smooth(self._X) if self._suits_float32(scale, precise.y_norm) else None
 
     def adjust(self, penalty: Penalty) -> Penalty:
         """A column of zeros, or a constant one beside an intercept, stays where the penalty is least."""
         return penalty.holding(self._empty, penalty.origin()) if bool(self._empty.any()) else penalty
 
-    def intercept(self, x: Array) -> float | None:
-        return None if self._means is None else self._y_mean - float(self._means @ x)
+    def intercept(self, x: Array) -> Array | None:
+        """Of x, or of each row of x."""
+        return None if self._means is None else self._y_mean - x @ self._means
 
     def dual(self, theta: Array) -> Array:
         return theta if self._roots is None else theta * self._roots
@@ -146,10 +166,11 @@ class QPModel(Model):
             scale = _scale(xp, xp.full(n, abs(float(probe @ exact.matvec(probe))) / n))
         else:
             scale = _scale(xp, xp.abs(self._diagonal))
-        _check_symmetry(exact, scale, A.eps)
-        self.precise = Quadratic(exact, b, scale, A.eps)
+        eps = float(np.finfo(A.data_dtype).eps)
+        _check_symmetry(exact, scale, eps)
+        self.precise = Quadratic(exact, b, scale, eps)
         if self._suits_float32(scale, float(xp.abs(b).max())):
-            self.quick = Quadratic(A, b, scale, A.eps)
+            self.quick = Quadratic(A, b, scale, eps)
 
     def presolve(self, penalty: Penalty, x: Array) -> Array:
         xp, diagonal = self.backend.xp, self._diagonal

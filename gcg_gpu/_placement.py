@@ -1,6 +1,7 @@
 """Wrapping a user's matrix as an operator, and choosing the device for it."""
 
 import re
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,11 @@ def as_operator(matrix: Any, name: str, beside: Any = None) -> Operator:
         from ._operators.distributed import Distributed
 
         matrix = matrix if hasattr(matrix, "chunks") else matrix.to_dask_array(lengths=True)
-        return Distributed(_require_matrix(matrix, name), _working_dtype(matrix.dtype), name)
+        if np.isnan(matrix.shape).any():
+            matrix = matrix.copy().compute_chunk_sizes()
+        return Distributed(
+            _require_matrix(matrix, name), _working_dtype(matrix.dtype), partial(_stored, name=name)
+        )
     if is_sparse(matrix):
         return Sparse(backend_of(matrix), _canonical(_require_matrix(matrix, name), name))
     if hasattr(matrix, "matvec") and hasattr(matrix, "shape"):
@@ -42,6 +47,11 @@ def as_operator(matrix: Any, name: str, beside: Any = None) -> Operator:
     if array.dtype.kind != "f" and array.size * 8 <= 1 << 28:  # larger ones are converted tile by tile
         array = array.astype(np.float64)
     return Dense(backend_of(array), array, _working_dtype(array.dtype))
+
+
+def _stored(block: Any, name: str) -> Any:
+    """A block of a Dask array in the form that its worker keeps."""
+    return _canonical(block, name) if is_sparse(block) else as_array(block, name)
 
 
 def _require_shape(shape: tuple[int, ...], name: str) -> None:

@@ -58,6 +58,14 @@ def solve_qp(
         RuntimeError: The CUDA device that was asked for cannot be used.
     """
     options = Options.checked(method, tol, 0.0, max_iter, max_time, device, callback, verbose)
+    result = run_qp(A, b, tau, lower, upper, x0, options)
+    if verbose:
+        print(result, file=sys.stderr)
+    warn_unless_done(result.status)
+    return result
+
+
+def run_qp(A: Any, b: Any, tau: Any, lower: Any, upper: Any, x0: Any, options: Options) -> Result:
     operator = as_operator(A, "A", b)
     solve = Solve(options, home_of(operator, b), x0)
 
@@ -65,11 +73,7 @@ def solve_qp(
         model = QPModel(placed, b)
         return solve(model, as_penalty(tau, lower, upper, placed.shape[1], placed.backend))
 
-    result = on_chosen_device(operator, options, job)
-    if verbose:
-        print(result, file=sys.stderr)
-    warn_unless_done(result.status)
-    return result
+    return on_chosen_device(operator, options, job)
 
 
 def solve_lasso(
@@ -119,7 +123,7 @@ def solve_lasso(
 
     def job(placed: Operator) -> Result:
         penalty = as_penalty(tau, lower, upper, placed.shape[1], placed.backend)
-        return solve(LassoModel(placed, y, ridge, sample_weight, fit_intercept), penalty)
+        return solve(LassoModel(placed, y, sample_weight, fit_intercept, ridge), penalty)
 
     result = on_chosen_device(operator, options, job)
     if verbose:

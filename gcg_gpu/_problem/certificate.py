@@ -40,11 +40,15 @@ def paper_bounds(problem: Problem, point: Point) -> tuple[float, float]:
 
 
 class Certifier:
-    """`eps` is the rounding to allow for; with 0, gaps are hints and not proofs."""
+    """`eps` is the rounding to allow for; with 0, gaps are hints and not proofs.
 
-    def __init__(self, problem: Problem, eps: float) -> None:
+    With `columns`, only `gaps` applies: to vectors cut down to those coordinates.
+    """
+
+    def __init__(self, problem: Problem, eps: float, columns: Array | None = None) -> None:
         assert isinstance(problem.smooth, LeastSquares)
         self._problem, self._smooth, self._eps = problem, problem.smooth, eps
+        self._part, self._penalty = Part(problem.smooth, columns), problem.penalty.subset(columns)
 
     def plain(self, point: Point, enough: float = 0.0) -> Certificate:
         """From the residual, with no product. Work stops at a gap of `enough`."""
@@ -67,7 +71,7 @@ class Certifier:
         xp, smooth, penalty = self._problem.xp, self._smooth, self._problem.penalty
         best = self.plain(point, enough)
         theta, z, x = point.smooth.residual, self._correlation(point), point.x
-        wanted = penalty.tau * xp.sign(x) + smooth.ridge * x
+        wanted = penalty.tau * xp.sign(x) + (0 if smooth.ridge is None else smooth.ridge * x)
         members, solver = ~point.held, None
         for attempt in range(5):
             if best.gap <= enough or (attempt and expired()):
@@ -88,8 +92,8 @@ class Certifier:
                 break
             step = solver.solve(error, floor, past_shift=attempt >= 2)
             theta = theta + part.operator.matvec(step)
-            if smooth.ridge:
-                wanted = part.put(wanted, part.take(wanted) - smooth.ridge * step)
+            if part.ridge is not None:
+                wanted = part.put(wanted, part.take(wanted) - part.ridge * step)
             z = smooth.operator.rmatvec(theta)
             best = min(best, self._gap(point, theta, z), key=lambda certificate: certificate.gap)
             if attempt and not solver.factored:
@@ -98,51 +102,65 @@ class Certifier:
 
     def _correlation(self, point: Point) -> Array:
         """Xᵀr, from the gradient."""
-        return self._smooth.ridge * point.x - point.gradient if self._smooth.ridge else -point.gradient
+        return (
+            -point.gradient if self._smooth.ridge is None else self._smooth.ridge * point.x - point.gradient
+        )
 
     def _gap(self, point: Point, theta: Array, z: Array) -> Certificate:
-        """The better of θ shrunk until |zᵢ| ≤ τᵢ, and θ as it is, which a ridge or bounds can make feasible."""
-        xp, smooth, penalty, x = self._problem.xp, self._smooth, self._problem.penalty, point.x
-        tau = penalty.tau
-        rounding = (_ROUNDING * self._eps * math.sqrt(float(theta @ theta))) * smooth.reach
+        found = self.gaps(self._problem.penalty.tau, point.x, point.smooth.residual, theta, z)
+        gap, factor = self._problem.backend.floats(*(value[0] for value in found))
+        return Certificate(gap, factor * theta) if gap < math.inf else Certificate(math.inf, None)
+
+    def gaps(self, tau: Array, x: Array, residual: Array, theta: Array, z: Array) -> tuple[Array, Array]:
+        """The duality gap and the factor on θ behind it, for vectors or for stacks of them, one a row.
+
+        The better of θ shrunk until |zᵢ| ≤ τᵢ, and θ as it is, which a ridge or bounds can make feasible.
+        """
+        xp, penalty, eps, reach = (
+            self._problem.xp,
+            self._penalty,
+            self._eps,
+            self._part.take(self._smooth.reach),
+        )
+
+        def total(values: Array) -> Array:
+            return values.sum(axis=-1, keepdims=True)
+
+        size = xp.abs(x)
+        rounding = (_ROUNDING * eps * xp.sqrt(total(theta * theta))) * reach
         strict = tau > _FAINT * rounding
         if penalty.bounded:
             strict = strict & xp.where(z > 0, x < penalty.upper, x > penalty.lower)
-        worst = float(((xp.abs(z) + rounding) / xp.where(strict, tau, xp.inf)).max())
-        factors = [1 / worst if worst > 1 else 1.0]
-        if worst > 1 and (smooth.ridge or penalty.bounded):
-            factors.append(1.0)
-        best = Certificate(math.inf, None)
-        for factor in factors:
-            dual = factor * theta
-            miss = point.smooth.residual - dual
-            terms = self._terms(x, factor * z, xp.where(strict, 0, rounding))
-            squared, total, drift = self._problem.backend.floats(
-                miss @ miss, terms.sum(), rounding @ xp.abs(x)
-            )
-            # The residual of x = 0 is y itself, with no rounding.
-            blur = point.smooth.noise if self._eps and drift + point.penalty_value + squared else 0.0
-            gap = (
-                (math.sqrt(squared) + blur) ** 2 / 2
-                + max(total, 0)
-                + drift
-                + 4 * self._eps * point.penalty_value
-            )
-            if gap < best.gap:
-                best = Certificate(gap, dual)
-        return best
+        worst = ((xp.abs(z) + rounding) / xp.where(strict, tau, xp.inf)).max(axis=-1, keepdims=True)
+        spread = total((size * reach) ** 2)
+        blur = eps * (self._smooth.y_norm * (spread > 0) + xp.sqrt(spread))  # in r; that of x = 0 is y itself
+        allowance, forgiven = total(size * (rounding + 4 * eps * tau)), rounding * ~strict
 
-    def _terms(self, x: Array, z: Array, forgiven: Array) -> Array:
+        def gap(factor: Array) -> Array:
+            miss = xp.sqrt(total((residual - factor * theta) ** 2)) + blur
+            return (
+                miss * miss / 2 + xp.maximum(total(self._terms(tau, x, factor * z, forgiven)), 0) + allowance
+            )
+
+        factor = 1 / xp.maximum(worst, 1)
+        shrunk = gap(factor)
+        if self._part.ridge is None and not penalty.bounded:
+            return shrunk, factor
+        whole = gap(1.0)
+        return xp.where(whole < shrunk, whole, shrunk), xp.where(whole < shrunk, 1.0, factor)
+
+    def _terms(self, tau: Array, x: Array, z: Array, forgiven: Array) -> Array:
         """The supremum for each coordinate; inf where z is infeasible by more than `forgiven`."""
-        xp, penalty, ridge = self._problem.xp, self._problem.penalty, self._smooth.ridge
-        tau = penalty.tau
-        z = xp.where(xp.abs(z) <= tau + forgiven, xp.minimum(xp.maximum(z, -tau), tau), z)
-        if ridge:
-            u = penalty.clip((z - xp.minimum(xp.maximum(z, -tau), tau)) / ridge)
+        xp, penalty, ridge = self._problem.xp, self._penalty, self._part.ridge
+        if ridge is None and not penalty.bounded:
+            feasible = xp.abs(z) <= tau + forgiven
+            return xp.where(feasible, xp.maximum(tau * xp.abs(x) - z * x, 0), xp.inf)
+        clipped = xp.minimum(xp.maximum(z, -tau), tau)
+        z = xp.where(xp.abs(z) <= tau + forgiven, clipped, z)
+        if ridge is not None:
+            u = penalty.clip((z - clipped) / ridge)
             return (u - x) * (z - ridge * (u + x) / 2) + tau * (xp.abs(x) - xp.abs(u))
-        if not penalty.bounded:
-            return xp.where(xp.abs(z) > tau, xp.inf, tau * xp.abs(x) - z * x)
-        u = xp.where(z > tau, penalty.upper, xp.where(z < -tau, penalty.lower, self._problem.origin.x))
+        u = xp.where(z > tau, penalty.upper, xp.where(z < -tau, penalty.lower, penalty.origin()))
         finite = xp.isfinite(u)
         u = xp.where(finite, u, 0)
         return xp.where(finite, z * (u - x) + tau * (xp.abs(x) - xp.abs(u)), xp.inf)

@@ -35,9 +35,10 @@ class Limits:
     started: float = field(default_factory=perf_counter)
     n_iter: int = 0
     count_products: Callable[[], int] = int
+    cancelled: Callable[[], bool] = bool
 
     def expired(self) -> bool:
-        return perf_counter() - self.started >= self.max_time
+        return perf_counter() - self.started >= self.max_time or self.cancelled()
 
 
 class Run:
@@ -153,6 +154,8 @@ class Run:
         return bool(limits.callback(Progress(limits.n_iter, *figures, limits.count_products(), elapsed)))
 
     def _check_limits(self) -> None:
+        if self._limits.cancelled():
+            raise Stop(Status.interrupted)
         if self._limits.n_iter >= self._limits.max_iter:
             raise Stop(Status.max_iter)
         if self.expired():

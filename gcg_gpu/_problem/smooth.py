@@ -31,6 +31,7 @@ class Part:
         self.smooth, self.index, self.backend = smooth, index, smooth.backend
         self.scale = self.take(smooth.scale)
         self.size = self.scale.size
+        self.ridge = None if smooth.ridge is None else self.take(smooth.ridge)
 
     def take(self, vector: Array) -> Array:
         return vector if self.index is None else vector[self.index]
@@ -48,7 +49,7 @@ class Part:
         return self.smooth.operator if self.index is None else self.smooth.restrict(self.index)
 
     def product(self, d: Array) -> Array:
-        return self.smooth.product_by(self.operator, d)
+        return self.smooth.product_by(self.operator, self.ridge, d)
 
     def block(self, new: Any = slice(0, None)) -> np.ndarray:
         """The rows `new` (host positions, or a slice to the end) of this Hessian, on the host, in float64."""
@@ -62,6 +63,8 @@ class Smooth:
     products_a_step = 1
     #: An upper bound on the Hessian's rank.
     rank: int
+    #: One positive weight a coordinate, or None.
+    ridge: Array | None = None
 
     def __init__(self, operator: Operator, scale: Array) -> None:
         self.operator, self.backend, self.dtype = operator, operator.backend, operator.dtype
@@ -75,7 +78,7 @@ class Smooth:
     def restrict(self, index: Array) -> Operator:
         raise NotImplementedError
 
-    def product_by(self, operator: Operator, d: Array) -> Array:
+    def product_by(self, operator: Operator, ridge: Array | None, d: Array) -> Array:
         raise NotImplementedError
 
     def block(self, part: Part, new: Any) -> np.ndarray:
@@ -85,7 +88,7 @@ class Smooth:
         raise NotImplementedError
 
     def product(self, d: Array) -> Array:
-        return self.product_by(self.operator, d)
+        return self.product_by(self.operator, self.ridge, d)
 
     def _wide(self, vector: Array) -> Array:
         return vector.astype(np.float64, copy=False)
@@ -114,7 +117,7 @@ class Quadratic(Smooth):
     def restrict(self, index: Array) -> Operator:
         return self.operator.principal(index)
 
-    def product_by(self, operator: Operator, d: Array) -> Array:
+    def product_by(self, operator: Operator, ridge: Array | None, d: Array) -> Array:
         return operator.symmetric_product(d)
 
     def block(self, part: Part, new: Any) -> np.ndarray:
@@ -127,16 +130,24 @@ class Quadratic(Smooth):
 
 
 class LeastSquares(Smooth):
-    """½‖Xx − y‖² + ½·ridge·‖x‖². X and y are centred and weighted already."""
+    """½‖Xx − y‖² + ½ Σ ridgeᵢxᵢ². X and y are centred and weighted already."""
 
     products_a_step = 2
 
     def __init__(
-        self, operator: Operator, y: Array, ridge: float, scale: Array, reach: Array, correlation: Array
+        self,
+        operator: Operator,
+        y: Array,
+        ridge: Array | None,
+        scale: Array,
+        reach: Array,
+        correlation: Array,
+        rows: int,
     ) -> None:
         super().__init__(operator, scale)
-        self.y, self.ridge = y.astype(self.dtype, copy=False), ridge
-        self.rank = self.n if ridge else operator.shape[0]
+        self.y = y.astype(self.dtype, copy=False)
+        self.ridge = None if ridge is None else ridge.astype(self.dtype, copy=False)
+        self.rank = rows if ridge is None else self.n
         #: Column norms as rounding sees them: with any mean that is removed only after a product.
         self.reach = reach
         self.correlation = correlation  # Xᵀy
@@ -146,19 +157,21 @@ class LeastSquares(Smooth):
         xp = self.backend.xp
         nonzeros = int(xp.count_nonzero(x))
         if nonzeros == 0:
-            residual, gradient = self.y, -self.correlation.astype(self.dtype, copy=False)
+            return self.evaluation(x, self.y, self.correlation.astype(self.dtype, copy=False))
+        if part is not None and int(xp.count_nonzero(inside := part.take(x))) == nonzeros:
+            residual = self.y - part.operator.matvec(inside)
         else:
-            if part is not None and int(xp.count_nonzero(inside := part.take(x))) == nonzeros:
-                residual = self.y - part.operator.matvec(inside)
-            else:
-                residual = self.y - self.operator.matvec(x)
-            gradient = -self.operator.rmatvec(residual)
-        r, wide, spread = self._wide(residual), self._wide(x), x * self.reach
-        squared, length, x_squared = self.backend.floats(r @ r, spread @ spread, wide @ wide)
-        value = squared / 2
-        if self.ridge:
-            gradient, value = gradient + self.ridge * x, value + self.ridge * x_squared / 2
-        misfit = math.sqrt(squared)
+            residual = self.y - self.operator.matvec(x)
+        return self.evaluation(x, residual, self.operator.rmatvec(residual))
+
+    def evaluation(self, x: Array, residual: Array, correlation: Array) -> Evaluation:
+        """From r = y − Xx and Xᵀr."""
+        r, spread, gradient = self._wide(residual), x * self.reach, -correlation
+        squared, length = self.backend.floats(r @ r, spread @ spread)
+        value, misfit = squared / 2, math.sqrt(squared)
+        if self.ridge is not None:
+            pull = self.ridge * x
+            gradient, value = gradient + pull, value + float(self._wide(pull) @ self._wide(x)) / 2
         noise = self.eps * (self.y_norm + math.sqrt(length))
         value_noise = 2 * noise * (misfit + noise) + 4 * self.eps * value
         return Evaluation(gradient, value, residual, misfit, noise, self.eps * misfit, value_noise)
@@ -166,15 +179,15 @@ class LeastSquares(Smooth):
     def restrict(self, index: Array) -> Operator:
         return self.operator.columns(index)
 
-    def product_by(self, operator: Operator, d: Array) -> Array:
+    def product_by(self, operator: Operator, ridge: Array | None, d: Array) -> Array:
         product = operator.rmatvec(operator.matvec(d))
-        return product + self.ridge * d if self.ridge else product
+        return product if ridge is None else product + ridge * d
 
     def block(self, part: Part, new: Any) -> np.ndarray:
         positions = new if isinstance(new, slice) else self.backend.upload(new)
         block = self.backend.download(part.operator.gram(None, positions, Centring()))
-        if self.ridge:
-            block[np.arange(len(block)), np.arange(part.size)[new]] += self.ridge
+        if part.ridge is not None:
+            block[np.arange(len(block)), np.arange(part.size)[new]] += self.backend.download(part.ridge)[new]
         return block
 
     def block_cost(self, part: Part) -> float:

@@ -21,8 +21,6 @@ face_loop = _compiled if COMPILED else face_loop_numpy.face_loop
 
 _BUDGET = 5e7  # work between two looks at the clock: some tens of milliseconds
 _MAX_SHIFT = 1e-3
-#: On the way to τ, a violation below this share of the penalty is left for later.
-_SLACK = 0.01
 
 
 def _grow(square: np.ndarray, used: int, size: int) -> None:
@@ -46,6 +44,7 @@ class BlockSolver:
         self._gram, self._factor = np.empty((0, 0)), np.empty((0, 0))
         self._face, self._size = np.empty(0, dtype=np.int64), 0
         self._shift = SHIFT
+        self._smooth: object = None
 
     def solve(
         self,
@@ -57,21 +56,22 @@ class BlockSolver:
         gradient: Array,
         grain: float,
         multiples: list[float],
+        slacks: list[float],
     ) -> Array:
-        """Solve at each multiple of τ in turn."""
+        """Solve at each multiple of τ in turn. Returns one x a row; after a breakdown, the last one repeats."""
         backend = part.backend
         self._update_block(part, columns)
         stacked = backend.xp.stack([x, gradient, penalty.tau, penalty.lower, penalty.upper, part.scale])
         vectors = backend.download(stacked).astype(np.float64, copy=False)
         self._reserve_factor(part.smooth.rank, vectors)
-        tau = vectors[2].copy()
-        for multiple in multiples:
+        tau, answers = vectors[2].copy(), np.empty((len(multiples), part.size))
+        for row, (multiple, slack) in enumerate(zip(multiples, slacks, strict=True)):
             vectors[2] = multiple * tau
-            if not self._loop(
-                run, part, vectors, 4 * grain, _SLACK if multiple > 1 else min(0.01 * run.rule.tol, 1e-8)
-            ):
+            if not self._loop(run, part, vectors, 4 * grain, slack):
+                answers[row:] = vectors[0]
                 break
-        return backend.upload(vectors[0], x.dtype)
+            answers[row] = vectors[0]
+        return backend.upload(answers, x.dtype)
 
     def _loop(self, run: Run, part: Part, vectors: np.ndarray, floor: float, slack: float) -> bool:
         rounds_left = 50 + 5 * part.size
@@ -105,6 +105,10 @@ class BlockSolver:
                 self._gram[:k, :k][new] = rows
                 self._gram[:k, :k][:, new] = rows.T
         self.columns = columns
+        if part.smooth is not self._smooth and part.ridge is not None and self._smooth is not None:
+            # A path has changed the ridge, which only the diagonal holds.
+            self._gram[np.arange(k), np.arange(k)], self._size = part.backend.download(part.scale) ** 2, 0
+        self._smooth = part.smooth
 
     def _reserve_factor(self, rank: int, vectors: np.ndarray) -> None:
         x, _, tau, lower, upper, _ = vectors

@@ -18,7 +18,7 @@ from ..._problem import Point, Quadratic, Run
 _MAX_STEPS = 80
 #: A point is offered once the duality gap is this share of the objective's terms, and again each time that
 #: the gap has fallen by the second factor.
-_FIRST_OFFER, _NEXT_OFFER = 1e-9, 1e-3
+_FIRST_OFFER, _NEXT_OFFER = 1e-11, 1e-3
 
 
 def interior_point(run: Run, factor: SparseFactor, point: Point) -> Iterator[Array]:

@@ -22,8 +22,15 @@ _CONTINUATION = 0.3
 _EXPECTED_STEPS = 20
 #: What CG leaves of a round's first subgradient, on the way to τ and at τ.
 _ROUGH, _FINE = 0.2, 0.05
+#: On the way to τ, a violation below this share of the penalty is left for later.
+_SLACK = 0.01
 #: A sparse QP up to this size is quickest as one dense block.
 _SMALL_SPARSE = 200
+
+
+def _slack(run: Run) -> float:
+    """The share of τᵢ by which a violation is too small to matter to the gap."""
+    return min(0.01 * run.rule.tol, 1e-8)
 
 
 class Rounds:
@@ -33,16 +40,14 @@ class Rounds:
         self._working, self._block, self._cg = WorkingSet(problem), BlockSolver(), ProjectedCG()
         self._last_cg = 0.0  # what the last subproblem solved by CG cost
 
-    def iterate(self, run: Run, lookahead: float = 1.0) -> NoReturn:
+    def iterate(self, run: Run) -> NoReturn:
         problem, point = run.problem, run.begin()
         matrix = problem.smooth.operator.sparse_matrix()
         if isinstance(problem.smooth, Quadratic) and matrix is not None and problem.n > _SMALL_SPARSE:
             self._iterate_sparse(run, point, BandedNewton(run, matrix))
         ahead, settled = self._multiples(problem, point) if run.cold else [1.0], 0
         while True:
-            grew = self._working.update(
-                problem, problem.penalty.times(ahead[0]), point, len(ahead), lookahead
-            )
+            grew = self._working.update(problem, problem.penalty.times(ahead[0]), point, len(ahead))
             part = self._working.part
             assert part is not None
             x, factored, done = self._subproblem(run, part, point, ahead)
@@ -53,6 +58,27 @@ class Rounds:
             if factored and settled >= 2 and x.dtype == np.float64:  # the same block did not finish last time
                 x = polish(run, problem.evaluate(x, part))
             point = run.check(x, part)
+
+    def sweep(self, run: Run, multiples: list[float]) -> tuple[Part, Array] | None:
+        """The working set's answers at several multiples of τ, one a row, from `run.start`. For paths.
+
+        None where the block would cost more than solving them one at a time.
+        """
+        problem, point = run.problem, run.start
+        self._working.update(problem, problem.penalty.times(multiples[-1]), point, 2)
+        part = self._working.part
+        assert part is not None
+        if self._block_price(part) > len(multiples) * _EXPECTED_STEPS * (part.product_cost() + STEP_OVERHEAD):
+            return None
+        given = (
+            problem.penalty.subset(part.index),
+            part.take(point.x),
+            part.take(point.gradient),
+            point.smooth.grain,
+        )
+        return part, self._block.solve(
+            run, part, self._working.columns, *given, multiples, [_slack(run)] * len(multiples)
+        )
 
     def _subproblem(self, run: Run, part: Part, point: Point, ahead: list[float]) -> tuple[Array, bool, int]:
         """Returns the part's new x, whether a factor gave it, and how many of the multiples are done."""
@@ -68,9 +94,17 @@ class Rounds:
             # With every coordinate in the block, the rest of the continuation needs no product.
             multiples = ahead if part.index is None else ahead[:1]
             x = self._block.solve(
-                run, part, self._working.columns, penalty, x, gradient, point.smooth.grain, multiples
+                run,
+                part,
+                self._working.columns,
+                penalty,
+                x,
+                gradient,
+                point.smooth.grain,
+                multiples,
+                [_SLACK if multiple > 1 else _slack(run) for multiple in multiples],
             )
-            return x, True, len(multiples)
+            return x[-1], True, len(multiples)
         penalty = penalty.times(ahead[0])
         scaled = penalty.subgradient(x, gradient, part.scale)[2].scaled
         limit = self._limit(run, point, part, (_ROUGH if ahead[0] > 1 else _FINE) * scaled)

@@ -23,12 +23,10 @@ class WorkingSet:
         self.part: Part | None = None
         self._member = problem.xp.zeros(problem.n, dtype=np.bool_)
 
-    def update(self, problem: Problem, penalty: Penalty, point: Point, rounds: int, lookahead: float) -> bool:
-        """Returns whether a coordinate that was outside had to come in.
-
-        At least `rounds` rounds lie ahead. `lookahead` ranks as for that multiple of the penalty, to serve
-        the next points of a path as well.
-        """
+    def update(self, problem: Problem, penalty: Penalty, point: Point, rounds: int) -> bool:
+        """Returns whether a coordinate that was outside had to come in. At least `rounds` rounds lie ahead."""
+        if self.part is not None and self.part.smooth is not problem.smooth:  # a path has changed the ridge
+            self.part = Part(problem.smooth, self.part.index)
         xp, backend, n = problem.xp, problem.backend, problem.n
         if len(self.columns) == n:
             return False
@@ -38,10 +36,6 @@ class WorkingSet:
         free, wanted, missing = map(int, backend.floats(*counts))
         if missing == 0 and self.part is not None:
             return False
-        if lookahead != 1:
-            pressure = penalty.times(lookahead).pressure(point.x, point.gradient)
-            score = xp.where(point.held, pressure / problem.smooth.scale, xp.inf)
-            wanted = int(xp.count_nonzero(score > 0))
         target = free + self._room(problem, free)
         if free + _SMALLEST <= MAX_BLOCK and problem.smooth.operator.is_dense:
             target = min(target, MAX_BLOCK)

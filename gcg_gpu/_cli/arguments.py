@@ -1,0 +1,162 @@
+"""The flags."""
+
+import argparse
+import math
+import re
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from .. import __version__
+from .._driver import METHODS
+from . import diagnostics, lasso, predict, qp
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(**keywords, allow_abbrev=False)
+        self._negative_number_matcher = re.compile(r"-(\d|\.\d|inf$)")  # -1e3 and -inf are values, not flags
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def _number(kind: type, least: float, most: float = math.inf) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            if least <= (value := kind(text)) <= most and math.isfinite(value):
+                return value
+        except (ValueError, OverflowError):
+            pass
+        span = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise argparse.ArgumentTypeError(f"{text!r} is not a {'whole ' * (kind is int)}number {span}")
+
+    return convert
+
+
+def _delimiter(text: str) -> str:
+    text = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    if len(text) != 1 or text in '"\n\r':
+        raise argparse.ArgumentTypeError("give one character, tab or space")
+    return text
+
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("reading files (guesses are reported on standard error)")
+    group.add_argument("--variable", metavar="NAME", help="the matrix in an .npz or .mat file")
+    group.add_argument("--sheet", metavar="NAME", help="the sheet of an .xlsx file")
+    group.add_argument("--encoding", metavar="NAME", help="such as cp1251")
+    group.add_argument("--delimiter", type=_delimiter, metavar="CHAR", help="one character, tab or space")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    group.add_argument(
+        "--header-row", type=_number(int, 0), metavar="N", help="the row with the names; 0 for none"
+    )
+    group.add_argument(
+        "--missing", action="append", default=[], metavar="WORD", help="one more mark of a missing value"
+    )
+
+
+def _add_output(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--json", action="store_true", help="print one JSON object")
+    command.add_argument("--out", metavar="FILE", help="write the result as .csv, .json or .npy")
+
+
+def _add_device(command: Any) -> None:
+    command.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:N")
+
+
+def _add_solving(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("solving")
+    _add_device(group)
+    group.add_argument("--method", default="auto", choices=sorted(METHODS))
+    group.add_argument(
+        "--tol", type=_number(float, 0), help="relative tolerance (default 1e-6; 1e-4 for float32)"
+    )
+    group.add_argument("--max-iter", type=_number(int, 0), metavar="N")
+    group.add_argument("--max-time", type=_number(float, 0), metavar="SECONDS", help="for each solve or path")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="spread the matrix over this Dask cluster")
+    group.add_argument("--verbose", action="store_true", help="print iterations on standard error")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="gcg-gpu", description="Lasso and bound-constrained quadratic programs, with proven answers."
+    )
+    top.add_argument("--version", action="version", version=f"gcg-gpu {__version__}")
+    commands = top.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, run: Callable[..., int], summary: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=summary, description=summary)
+        added.set_defaults(run=run)
+        return added
+
+    fit = command("lasso", lasso.run, "Fit a lasso or an elastic net. With no penalty given, cross-validate.")
+    fit.add_argument(
+        "file",
+        metavar="FILE",
+        help="CSV, TSV, xlsx, LIBSVM, Matrix Market, .npy, .npz or .mat; - for standard input",
+    )
+    fit.add_argument("y_file", nargs="?", metavar="Y_FILE", help="the target, if it is not in FILE")
+    fit.add_argument(
+        "--target", metavar="COLUMN", help="a name, or a number from 1 (default: the last column)"
+    )
+    level = fit.add_mutually_exclusive_group()
+    level.add_argument("--tau", type=_number(float, 0), metavar="T", help="the penalty")
+    level.add_argument(
+        "--alpha", type=_number(float, 0), metavar="A", help="scikit-learn's: tau over the number of rows"
+    )
+    level.add_argument(
+        "--tau-ratio",
+        type=_number(float, 0),
+        metavar="R",
+        help="a share of the tau that zeroes every coefficient",
+    )
+    fit.add_argument(
+        "--l1-ratio", type=_number(float, 0, 1), default=1.0, metavar="MIX", help="1 is the lasso, 0 is ridge"
+    )
+    for side in ("lower", "upper"):
+        fit.add_argument(
+            f"--{side}",
+            action="append",
+            default=[],
+            metavar="[COLUMN=]VALUE",
+            help=f"{side} bound on coefficients",
+        )
+    fit.add_argument("--exclude", action="append", default=[], metavar="COLUMNS", help="leave these out")
+    fit.add_argument(
+        "--categorical", action="append", default=[], metavar="COLUMNS", help="read these as text"
+    )
+    fit.add_argument("--no-intercept", action="store_true")
+    fit.add_argument(
+        "--no-standardize", action="store_true", help="penalise coefficients in the file's own units"
+    )
+    fit.add_argument("--folds", type=_number(int, 2), metavar="K", help="of the cross-validation (default 5)")
+    fit.add_argument("--seed", type=_number(int, 0), default=0, help="for the split into folds")
+    fit.add_argument(
+        "--plot", metavar="FILE", help="draw the path and the validation curve as .png, .svg or .pdf"
+    )
+
+    quadratic = command("qp", qp.run, "Minimise x'Ax/2 - b'x + tau*|x| within bounds.")
+    quadratic.add_argument("a_file", metavar="A_FILE")
+    quadratic.add_argument("b_file", metavar="B_FILE")
+    for name in ("tau", "lower", "upper"):
+        quadratic.add_argument(
+            f"--{name}", metavar=name[0].upper(), help="a number, or a file with one a coefficient"
+        )
+    quadratic.add_argument("--target", metavar="NAME", help="b's column or variable, if B_FILE has several")
+
+    applied = command(
+        "predict", predict.run, "Apply a fit saved as JSON to new rows, matching columns by name."
+    )
+    applied.add_argument("model", metavar="MODEL.json")
+    applied.add_argument("file", metavar="FILE")
+
+    for each in (fit, quadratic, applied):
+        _add_output(each)
+        _add_reading(each)
+    _add_solving(fit)
+    _add_solving(quadratic)
+    command("info", diagnostics.info, "Show versions and devices, and why a GPU is or is not usable.")
+    _add_device(
+        command("check", diagnostics.check, "Solve built-in problems on a device, and verify the answers.")
+    )
+    return top

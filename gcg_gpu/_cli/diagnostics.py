@@ -1,0 +1,116 @@
+"""`gcg-gpu info` and `gcg-gpu check`."""
+
+import platform
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from threadpoolctl import threadpool_info
+
+from .. import Result, __version__, solve_lasso, solve_qp
+from .._backend import DeviceError, gpu_backend
+from .._backend.cuda import CudaBackend
+from .._backend.threads import usable_cpus
+from .._placement import parse_device
+from ..methods._auto import block
+from .terminal import Terminal
+
+
+def info(arguments: Namespace, terminal: Terminal) -> int:
+    threads = max(
+        (pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"), default=1
+    )
+    terminal.say(
+        f"gcg-gpu    {__version__} on Python {platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}",
+        "face loop  "
+        + (
+            "compiled" if block.COMPILED else "NumPy (install with a C compiler for the faster, compiled one)"
+        ),
+        f"cpu        {usable_cpus()} usable, {threads} BLAS threads",
+        *_gpu_lines(),
+    )
+    return 0
+
+
+def _gpu_lines() -> Iterator[str]:
+    index, count = 0, 1
+    while index < count:
+        try:
+            backend = gpu_backend(index)
+            assert isinstance(backend, CudaBackend)
+            count = backend.xp.cuda.runtime.getDeviceCount()
+            with backend.activate():
+                kernels = (
+                    "fused kernels checked"
+                    if backend.fused(np.dtype(np.float64))
+                    else "fused kernels not in use"
+                )
+            yield f"{backend.name:<10} usable: {backend.describe()}, {kernels}"
+        except DeviceError as error:
+            yield f"gpu        not usable: {error}"
+        index += 1
+    if cupy := sys.modules.get("cupy"):
+        yield f"CuPy       {cupy.__version__}"
+
+
+def _lasso_error(X: Any, y: np.ndarray, tau: float, result: Result) -> float:
+    """The relative duality gap, from `x` and `dual` alone."""
+    if result.dual is None:
+        return np.inf
+    X, x = X.astype(np.float64), result.x.astype(np.float64)
+    theta = result.dual / max(1, np.abs(X.T @ result.dual).max() / tau)
+    objective = ((y - X @ x) ** 2).sum() / 2 + tau * np.abs(x).sum()
+    return float(1 - (theta @ y - theta @ theta / 2) / objective)
+
+
+def _box_error(A: Any, b: np.ndarray, upper: float, result: Result) -> float:
+    """The projected gradient, relative to b."""
+    x, gradient = result.x, A @ result.x - b
+    if x.min() < 0 or x.max() > upper:
+        return np.inf
+    return float(
+        np.abs(np.maximum(gradient, 0) * (x > 0) + np.minimum(gradient, 0) * (x < upper)).max() / b.max()
+    )
+
+
+def _problems() -> Iterator[tuple[str, Callable[..., Result], Callable[[Result], float], float]]:
+    rng = np.random.default_rng(0)
+    dense = rng.standard_normal((500, 4000))
+    places = rng.integers(4000, size=200_000), rng.integers(20_000, size=200_000)
+    sparse = scipy.sparse.csc_matrix((rng.standard_normal(200_000), places), shape=(4000, 20_000))
+    for name, X, tol in (
+        ("dense", dense, 1e-6),
+        ("float32", dense.astype(np.float32), 1e-4),
+        ("sparse", sparse, 1e-6),
+    ):
+        y = X[:, :30] @ rng.standard_normal(30) + 0.1 * rng.standard_normal(X.shape[0])
+        tau = 0.03 * float(np.abs(X.T @ y).max())
+        yield f"{name} lasso", partial(solve_lasso, X, y, tau), partial(_lasso_error, X, y, tau), tol
+    line = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(60, 60))
+    A, b = scipy.sparse.kronsum(line, line).tocsr(), np.ones(3600)
+    yield "bounded QP", partial(solve_qp, A, b, lower=0, upper=150), partial(_box_error, A, b, 150), 1e-6
+
+
+def check(arguments: Namespace, terminal: Terminal) -> int:
+    device, failed = parse_device(arguments.device), False
+    if device == "auto":  # a GPU if there is one, though these problems are small
+        try:
+            device = gpu_backend().name
+        except DeviceError as error:
+            device = "cpu"
+            terminal.note(f"checking the CPU only: {error}")
+    for name, solve, error_of, tol in _problems():
+        results = []
+        for where in dict.fromkeys([device, "cpu"]):
+            solve(device=where)  # so that compiling is not timed
+            results.append(solve(device=where))
+        error = max(map(error_of, results))
+        passed = all(result.converged for result in results) and error <= 1.01 * tol
+        failed |= not passed
+        times = "  ".join(f"{result.device} {1e3 * result.time:7.1f} ms" for result in results)
+        terminal.say(f"{name:<14} {'ok' if passed else 'FAILED':<6} error {abs(error):.0e}  {times}")
+    return int(failed)

@@ -1,0 +1,119 @@
+"""`gcg-gpu predict`."""
+
+import json
+import math
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._files import source
+from .._files.common import InputError, Reading, listed, shown
+from .._files.dataset import numbered, pick_matrix
+from .._files.formats import Arrays, about, read
+from .._files.table import Table
+from .._files.writing import FORMAT_VERSION, as_csv, as_json, write_result
+from .._placement import as_operator
+from .shared import prepare
+from .terminal import Terminal
+
+
+class Fit(NamedTuple):
+    intercept: float
+    coefficients: dict[str, float]
+    indicators: dict[str, dict[str, str | None]]
+
+
+def run(arguments: Namespace, terminal: Terminal) -> int:
+    reading = prepare(arguments, terminal, arguments.model, arguments.file)
+    with about(arguments.model):
+        fit = _load(arguments.model, terminal)
+    with about(arguments.file):
+        content = read(arguments.file, reading)
+        values = (
+            _on_table(fit, content, reading)
+            if isinstance(content, Table)
+            else _on_matrix(fit, content, arguments.variable, reading)
+        )
+    record, rows = {"kind": "predictions", "predictions": values}, list(zip(values.tolist()))
+    if arguments.out is not None:
+        write_result(arguments.out, record, ["prediction"], rows, values)
+    if arguments.json or arguments.out is None:
+        terminal.write(as_json(record) if arguments.json else as_csv(["prediction"], rows))
+    return 0
+
+
+def _is_finite(value: Any) -> bool:
+    return type(value) in (int, float) and abs(value) < 1e308
+
+
+def _load(path: str, terminal: Terminal) -> Fit:
+    cure = "save one with gcg-gpu lasso --out MODEL.json"
+    try:
+        with source.opened(path) as stream:
+            saved = json.loads(source.decoded(stream, Reading(terminal.note)))
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"it is not a fit in JSON ({error}); {cure}") from None
+    if not isinstance(saved, dict) or type(saved.get("format_version")) is not int:
+        raise InputError(f"it has no format_version, so it is not a saved fit; {cure}")
+    if saved["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"its format_version {saved['format_version']} is from a newer gcg-gpu; upgrade this one"
+        )
+    intercept, coefficients, indicators = (
+        saved.get("intercept"),
+        saved.get("coefficients"),
+        saved.get("indicators", {}),
+    )
+    if not (
+        isinstance(coefficients, dict)
+        and all(map(_is_finite, [intercept, *coefficients.values()]))
+        and isinstance(indicators, dict)
+        and all(isinstance(levels, dict) for levels in indicators.values())
+        and all(
+            name is None or (isinstance(name, str) and name in coefficients)
+            for levels in indicators.values()
+            for name in levels.values()
+        )
+    ):
+        raise InputError(f"it lacks the intercept, coefficients or indicators of a lasso fit; {cure}")
+    if saved.get("status", "optimal") != "optimal":
+        terminal.note(f"this fit ended as {saved['status']}")
+    return Fit(saved["intercept"], coefficients, indicators)
+
+
+def _on_table(fit: Fit, table: Table, reading: Reading) -> np.ndarray:
+    """Only columns with a coefficient other than 0 are needed. A row that lacks one gets no prediction."""
+    values, plain = np.full(len(table.rows), float(fit.intercept)), dict(fit.coefficients)
+    for column, levels in fit.indicators.items():
+        effects = {level: 0.0 if name is None else plain.pop(name, 0.0) for level, name in levels.items()}
+        if any(effects.values()):
+            labels = table.labels(table.find(column, "the fit", by_number=False))
+            if unseen := sorted({label for label in labels if label is not None and label not in effects}):
+                reading.note(
+                    f"column {shown(column)}: the fit never saw {listed(list(map(shown, unseen)))}, so no indicator is set"
+                )
+            values += [math.nan if label is None else effects.get(label, 0.0) for label in labels]
+    for name, coefficient in plain.items():
+        if coefficient:
+            numbers = table.numbers(table.find(name, "the fit", by_number=False), required=True)
+            assert numbers is not None
+            values += coefficient * numbers
+    if np.isnan(values).any():
+        rows = listed([str(table.rows[row]) for row in np.flatnonzero(np.isnan(values))])
+        reading.note(f"no prediction where a value is missing: row {rows}")
+    return values
+
+
+def _on_matrix(fit: Fit, content: Arrays, variable: str | None, reading: Reading) -> np.ndarray:
+    X = pick_matrix(content, variable, reading)[1]
+    names = numbered(content, X.shape[1])
+    for name in sorted({name for name, value in fit.coefficients.items() if value}.difference(names)):
+        if not (content.open_ended and name[:1] == "x" and name[1:].isdecimal()):
+            raise InputError(
+                f"the fit needs the column {shown(name)}, but these are {names[0]} to {names[-1]}"
+            )
+    x = np.array([fit.coefficients.get(name, 0.0) for name in names], dtype=np.float64)
+    return as_operator(X, "X").precise().matvec(x) + fit.intercept

@@ -1,0 +1,54 @@
+"""`gcg-gpu qp`."""
+
+from argparse import Namespace
+from dataclasses import replace
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from .._files.common import Reading
+from .._files.dataset import load_matrix, load_vector
+from .._files.writing import as_json, write_result
+from .._solve import run_qp
+from .shared import exit_code, options_from, outcome, prepare, spread, status_lines, with_bar
+from .terminal import Terminal
+
+_SHOWN = 8
+
+
+def _number_or_file(text: str | None, name: str, reading: Reading) -> Any:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return load_vector(str(text), reading, (name,), finite=False)[1]
+
+
+def run(arguments: Namespace, terminal: Terminal) -> int:
+    given = {name: getattr(arguments, name) for name in ("tau", "lower", "upper")}
+    reading = prepare(arguments, terminal, arguments.a_file, arguments.b_file, *given.values())
+    options = with_bar(options_from(arguments, terminal), terminal)
+    A = load_matrix(arguments.a_file, reading, arguments.variable)
+    b = load_vector(arguments.b_file, reading, ("b", "y"), arguments.target)[1]
+    tau, lower, upper = (_number_or_file(text, name, reading) for name, text in given.items())
+    with spread(A, arguments.scheduler) as A:
+        terminal.start_solving()
+        result = run_qp(
+            A, b, 0.0 if tau is None else tau, lower, upper, None, replace(options, started=perf_counter())
+        )
+    x = result.x
+    record = {"kind": "qp", **outcome(result), "intercept": None, "x": x, "ray": result.ray}
+    try:
+        if arguments.out is not None:
+            write_result(arguments.out, record, ["x"], zip(x.tolist()), x)
+    finally:  # a failed write must not lose the answer
+        if arguments.json:
+            terminal.write(as_json(record))
+        else:
+            values = " ".join(f"{value:.6g}" for value in x[:_SHOWN]) + " ..." * (len(x) > _SHOWN)
+            terminal.say(
+                *status_lines(result),
+                f"x           {values} ({np.count_nonzero(x)} nonzeros of {len(x)})",
+                f"solved on   {result.device} in {result.time:.3g} s",
+            )
+    return exit_code(result, terminal)

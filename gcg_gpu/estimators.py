@@ -1,0 +1,338 @@
+"""scikit-learn's `Lasso`, `ElasticNet`, `LassoCV` and `ElasticNetCV`, on this solver.
+
+Parameters, attributes and the alpha grid are scikit-learn's. `precompute`, `copy_X`, `selection` and
+`random_state` only steer coordinate descent: they are accepted and have no effect. `tol` bounds the gap
+relative to the objective, and `max_iter` counts outer iterations.
+
+Each also takes `device`, the bounds `lower` and `upper`, and `penalty_weights`, by which each coefficient's
+ℓ1 penalty is multiplied. See `gcg_gpu.solve_lasso`.
+"""
+
+import warnings
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+
+from . import _result
+from ._backend import CPU, is_sparse, on_device, to_host
+from ._checks import as_array, as_count, as_flag, as_number, as_weights, is_dask
+from ._driver import Options
+from ._extras import require
+from ._path import as_levels
+from ._placement import as_operator
+from ._plot import draw_validation
+from ._regression import Regression
+
+require("sklearn", "sklearn", "gcg_gpu.estimators")
+
+from sklearn import exceptions  # noqa: E402
+from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin  # noqa: E402
+from sklearn.model_selection import check_cv  # noqa: E402
+from sklearn.utils.parallel import Parallel, delayed  # noqa: E402
+from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data  # noqa: E402
+
+__all__ = ["ElasticNet", "ElasticNetCV", "Lasso", "LassoCV"]
+
+_ACCEPTED = {"accept_sparse": ["csc", "csr"], "dtype": [np.float64, np.float32]}
+
+
+class _ConvergenceWarning(_result.ConvergenceWarning, exceptions.ConvergenceWarning):
+    """Caught by a filter on either library's class."""
+
+
+def _warn(statuses: set[_result.Status]) -> None:
+    for status in statuses - {_result.Status.optimal}:
+        warnings.warn(f"a fit ended with the status {status}. {status.advice}", _ConvergenceWarning, 3)
+
+
+def _mix(value: Any) -> float:
+    if (ratio := as_number(value, "l1_ratio")) > 1:
+        raise ValueError(f"l1_ratio must lie in [0, 1], not {value!r}")
+    return ratio
+
+
+def _stays_as_it_is(X: Any) -> bool:
+    """Input that scikit-learn's checks would refuse, or pull into host memory."""
+    return on_device(X) or is_dask(X) or hasattr(X, "matvec") or isinstance(X, np.memmap)
+
+
+class _Linear(RegressorMixin, BaseEstimator):
+    def _store(self, parameters: dict[str, Any]) -> None:
+        for name in self._get_param_names():
+            setattr(self, name, parameters[name])
+
+    def _regression(self, X: Any, y: Any, sample_weight: Any) -> Regression:
+        """With y on the host, in one or two dimensions."""
+        if _stays_as_it_is(X):
+            y = check_array(to_host(as_array(y, "y")), ensure_2d=False, input_name="y")
+            validate_data(self, X, y, skip_check_array=True)
+        else:
+            X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **_ACCEPTED)
+        if self.selection not in ("cyclic", "random"):
+            raise ValueError(f"selection must be 'cyclic' or 'random', not {self.selection!r}")
+        lower = self.lower
+        if as_flag(self.positive, "positive"):
+            lower = 0.0 if lower is None else np.maximum(to_host(as_array(lower, "lower")), 0.0)
+        operator = as_operator(X, "X")
+        return Regression(
+            operator,
+            y.toarray() if is_sparse(y) else y,
+            Options.checked("auto", self.tol, 0.0, self.max_iter, None, self.device, None, False),
+            as_flag(self.fit_intercept, "fit_intercept"),
+            as_weights(sample_weight, operator.shape[0], CPU),
+            lower,
+            self.upper,
+            1.0 if self.penalty_weights is None else self.penalty_weights,
+        )
+
+    def _fit_targets(self, regression: Regression, alpha: float, l1_ratio: float, starts: Any = None) -> None:
+        y = regression.y
+        targets = [regression] if y.ndim == 1 else [replace(regression, y=column) for column in y.T]
+        fits = [
+            target.fit(alpha, l1_ratio, None if starts is None else starts[k])
+            for k, target in enumerate(targets)
+        ]
+        _warn({fit.status for fit in fits})
+        total = len(y) if regression.sample_weight is None else regression.sample_weight.sum()
+        coefs = np.array([to_host(fit.x) for fit in fits])
+        gaps = np.array([(fit.objective if fit.gap is None else fit.gap) / total for fit in fits])
+        counts = [max(fit.n_iter, 1) for fit in fits]
+        self.coef_, self.dual_gap_, self.n_iter_ = (
+            part[0] if len(fits) == 1 else part for part in (coefs, gaps, counts)
+        )
+        self.intercept_: Any = 0.0
+        if regression.fit_intercept:
+            intercepts = np.array([fit.intercept for fit in fits], dtype=coefs.dtype)
+            self.intercept_ = intercepts[0] if y.ndim == 1 else intercepts
+
+    def predict(self, X: Any) -> Any:
+        """Predictions, in the array library of X."""
+        check_is_fitted(self)
+        X = validate_data(self, X, reset=False, skip_check_array=_stays_as_it_is(X), **_ACCEPTED)
+        if not on_device(X):
+            return X @ self.coef_.T + self.intercept_
+        backend = as_operator(X, "X").backend
+        with backend.activate():
+            return X @ backend.upload(self.coef_.T) + backend.upload(self.intercept_)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R²."""
+        from sklearn.metrics import r2_score
+
+        y, predicted, weights = (to_host(part) for part in (y, self.predict(X), sample_weight))
+        return r2_score(y, predicted, sample_weight=weights)
+
+    @property
+    def sparse_coef_(self) -> Any:
+        return scipy.sparse.csr_matrix(self.coef_)
+
+    @staticmethod
+    def path(
+        X: Any,
+        y: Any,
+        *,
+        l1_ratio: float = 0.5,
+        eps: float = 1e-3,
+        alphas: Any = 100,
+        positive: bool = False,
+        tol: float = 1e-4,
+        **ignored: Any,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """As scikit-learn's `enet_path` for one target: alphas, coefficients (one column an alpha), gaps."""
+        options = Options.checked("auto", tol, 0.0, None, None, "auto", None, False)
+        regression = Regression(as_operator(X, "X"), y, options, False, lower=0.0 if positive else None)
+        grid = _grid(
+            regression, ignored.get("n_alphas", 100) if alphas is None else alphas, eps, _mix(l1_ratio)
+        )
+        path = regression.path(grid, l1_ratio)
+        _warn(set(path.statuses))
+        return grid, path.coefs.T, path.gaps / regression.total_weight()
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+def _grid(regression: Regression, alphas: Any, eps: float, l1_ratio: float) -> np.ndarray:
+    if not isinstance(alphas, Integral):
+        return np.sort(as_levels(alphas, "alphas"))[::-1]
+    if l1_ratio == 0:
+        raise ValueError("with l1_ratio=0 there is no largest alpha; pass the grid as alphas")
+    if as_number(eps, "eps") == 0:
+        raise ValueError("eps must be positive")
+    count, least = as_count(alphas, "alphas", 1), np.finfo(np.float64).resolution
+    largest = regression.largest_tau() / (regression.total_weight() * l1_ratio)
+    return np.geomspace(largest, largest * eps, count) if largest > 0 else np.full(count, least)
+
+
+def _lasso_path(X: Any, y: Any, **keywords: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return _Linear.path(X, y, **{"l1_ratio": 1.0, **keywords})
+
+
+class ElasticNet(MultiOutputMixin, _Linear):
+    """Minimise ‖y − Xw − c‖²/(2m) + alpha·l1_ratio·‖w‖₁ + alpha·(1 − l1_ratio)·‖w‖²/2."""
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        l1_ratio: float = 0.5,
+        fit_intercept: bool = True,
+        precompute: Any = False,
+        max_iter: int = 1000,
+        copy_X: bool = True,
+        tol: float = 1e-4,
+        warm_start: bool = False,
+        positive: bool = False,
+        random_state: Any = None,
+        selection: str = "cyclic",
+        device: str = "auto",
+        lower: Any = None,
+        upper: Any = None,
+        penalty_weights: Any = None,
+    ) -> None:
+        self._store(locals())
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
+        """y may have several columns. Input is checked whatever `check_input` says."""
+        alpha, l1_ratio = as_number(self.alpha, "alpha"), _mix(self.l1_ratio)
+        regression = self._regression(X, y, sample_weight)
+        starts = np.atleast_2d(self.coef_) if self.warm_start and hasattr(self, "coef_") else None
+        if starts is not None and starts.shape != (regression.y[0].size, self.n_features_in_):
+            starts = None
+        self._fit_targets(regression, alpha, l1_ratio, starts)
+        return self
+
+
+class Lasso(ElasticNet):
+    """Minimise ‖y − Xw − c‖²/(2m) + alpha·‖w‖₁."""
+
+    l1_ratio = 1.0
+    path = staticmethod(_lasso_path)  # type: ignore[assignment]
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        precompute: Any = False,
+        copy_X: bool = True,
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+        warm_start: bool = False,
+        positive: bool = False,
+        random_state: Any = None,
+        selection: str = "cyclic",
+        device: str = "auto",
+        lower: Any = None,
+        upper: Any = None,
+        penalty_weights: Any = None,
+    ) -> None:
+        self._store(locals())
+
+
+class _CrossValidated(_Linear):
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """`groups` goes to the splitter `cv`."""
+        ratios = [_mix(ratio) for ratio in np.atleast_1d(self.l1_ratio)]
+        regression = self._regression(X, y, sample_weight)
+        if regression.y.ndim == 2 and regression.y.shape[1] > 1:
+            raise ValueError(
+                f"{type(self).__name__} takes one target; for several, wrap it in MultiOutputRegressor"
+            )
+        regression.y = y = column_or_1d(regression.y, warn=True)
+        alphas = self.alphas
+        if self.n_alphas is not None and (alphas is None or isinstance(alphas, Integral)):
+            alphas = self.n_alphas
+        alphas = 100 if alphas is None else alphas
+        grids = np.array([_grid(regression, alphas, self.eps, ratio) for ratio in ratios])
+        folds = list(check_cv(self.cv).split(np.empty((len(y), 0)), y, groups))
+        # Threads, as in scikit-learn: the work is in BLAS, and X is shared instead of sent.
+        outcomes = Parallel(n_jobs=self.n_jobs, verbose=self.verbose, require="sharedmem")(
+            delayed(regression.held_out_errors)(train, test, grid, ratio)
+            for ratio, grid in zip(ratios, grids, strict=True)
+            for train, test in folds
+        )
+        _warn(set().union(*(statuses for _, statuses in outcomes)))
+        errors = (
+            np.array([errors for errors, _ in outcomes])
+            .reshape(len(ratios), len(folds), -1)
+            .transpose(0, 2, 1)
+        )
+        mix, place = np.unravel_index(np.argmin(errors.mean(axis=2)), grids.shape)
+        self.mse_path_, self.alpha_ = np.squeeze(errors), grids[mix, place]
+        self.alphas_ = grids if len(ratios) > 1 and isinstance(alphas, Integral) else grids[0]
+        if "l1_ratio" in self._get_param_names():
+            self.l1_ratio_ = ratios[mix]
+        self._curve = grids[mix], errors[mix]
+        self._fit_targets(regression, float(self.alpha_), ratios[mix])
+        return self
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the held-out error against alpha on matplotlib axes, and return them."""
+        check_is_fitted(self)
+        return draw_validation(ax, *self._curve, self.alpha_, "alpha")
+
+
+class ElasticNetCV(_CrossValidated):
+    """`ElasticNet` with alpha, and l1_ratio if that is a list, chosen by cross-validation."""
+
+    def __init__(
+        self,
+        *,
+        l1_ratio: Any = 0.5,
+        eps: float = 1e-3,
+        alphas: Any = 100,
+        n_alphas: int | None = None,
+        fit_intercept: bool = True,
+        precompute: Any = "auto",
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+        cv: Any = None,
+        copy_X: bool = True,
+        verbose: int = 0,
+        n_jobs: int | None = None,
+        positive: bool = False,
+        random_state: Any = None,
+        selection: str = "cyclic",
+        device: str = "auto",
+        lower: Any = None,
+        upper: Any = None,
+        penalty_weights: Any = None,
+    ) -> None:
+        self._store(locals())
+
+
+class LassoCV(_CrossValidated):
+    """`Lasso` with alpha chosen by cross-validation."""
+
+    l1_ratio = 1.0
+    path = staticmethod(_lasso_path)  # type: ignore[assignment]
+
+    def __init__(
+        self,
+        *,
+        eps: float = 1e-3,
+        alphas: Any = 100,
+        n_alphas: int | None = None,
+        fit_intercept: bool = True,
+        precompute: Any = "auto",
+        max_iter: int = 1000,
+        tol: float = 1e-4,
+        copy_X: bool = True,
+        cv: Any = None,
+        verbose: int = False,
+        n_jobs: int | None = None,
+        positive: bool = False,
+        random_state: Any = None,
+        selection: str = "cyclic",
+        device: str = "auto",
+        lower: Any = None,
+        upper: Any = None,
+        penalty_weights: Any = None,
+    ) -> None:
+        self._store(locals())
