@@ -123,7 +123,9 @@ def pick_vector(
             variables, usual, candidates or list(variables), f"the vector {usual[0]}", "--target", reading
         )
         if variables[wanted].ndim == 2 and not _is_vector(variables[wanted]) and wanted in usual:
-            reading.note(f"the target is the first column of {_describe({wanted: variables[wanted]})}; --target {wanted}:2 is the second")
+            reading.note(
+                f"the target is the first column of {_describe({wanted: variables[wanted]})}; --target {wanted}:2 is the second"
+            )
             wanted += ":1"
     name, _, column = (wanted, "", "") if wanted in variables else wanted.partition(":")
     if len(variables) == 1 and name.isdecimal():
@@ -258,7 +260,9 @@ def _from_table(
             usable = (name for name in reversed(table.columns) if name not in left_out | categorical)
             name = next((name for name in usable if table.numbers(name) is not None), "")
             if not name:
-                raise InputError("no column of numbers is left to be the target; check --delimiter and --decimal")
+                raise InputError(
+                    "no column of numbers is left to be the target; check --delimiter and --decimal"
+                )
             reading.note(f"the target is the last numeric column, {shown(name)}; --target picks another")
         target = name, _numeric(table, name, complete=False)
         left_out.add(name)

@@ -1,0 +1,60 @@
+import os
+from contextlib import nullcontext
+from pathlib import Path
+
+import pytest
+import standin
+from hypothesis import HealthCheck, settings
+from support import Device
+
+from gcg_gpu._backend import DeviceError, gpu_backend
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+NO_GPU, NO_DATA = "needs a real GPU", "needs the folder of public data files"
+
+
+def _standin(fresh=False):
+    if standin.COMPILER is None:
+        pytest.skip("the CuPy stand-in needs g++ on Linux to run the CUDA kernels")
+    return standin.installed(fresh)
+
+
+@pytest.fixture(params=["numpy", "standin", pytest.param("cupy", marks=pytest.mark.gpu)])
+def device(request):
+    """The same tests on NumPy, on the stand-in with the real kernel source, and on real CuPy."""
+    if request.param == "cupy":
+        try:
+            gpu_backend()
+        except DeviceError as error:
+            pytest.skip(f"{NO_GPU}: {error}")
+    with _standin() if request.param == "standin" else nullcontext():
+        yield Device(request.param)
+
+
+@pytest.fixture
+def cupy():
+    """The stand-in, with a device that has not been probed yet."""
+    with _standin(fresh=True) as module:
+        yield module
+
+
+@pytest.fixture
+def data():
+    folder = Path(os.environ.get("GCG_GPU_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip(f"{NO_DATA}; set GCG_GPU_DATA")
+    return folder
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """CI installs everything, so there a skip means that a test has silently stopped running."""
+    report = yield
+    strict = os.environ.get("GCG_GPU_STRICT") and report.skipped and not hasattr(report, "wasxfail")
+    if strict and not any(reason in str(report.longrepr) for reason in (NO_GPU, NO_DATA)):
+        report.outcome, report.longrepr = "failed", f"skipped in CI: {report.longrepr}"
+    return report
