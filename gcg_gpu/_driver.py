@@ -205,6 +205,12 @@ class Solve:
                 x = point.x
             elif bool((x != point.x).any()):
                 point = problem.evaluate(x.astype(np.float64))
+            if x.dtype == np.float32 and penalty.bounded:  # the last float32 inside a bound counts as on it
+                inner = replace(
+                    penalty, lower=narrow.lower.astype(np.float64), upper=narrow.upper.astype(np.float64)
+                )
+                _, held, norms = inner.subgradient(point.x, point.gradient, problem.smooth.scale)
+                point = replace(point, held=held, norms=norms)
         return self._result(model, problem, point, x, stop, tol)
 
     def _start(self, problem: Problem) -> Point:

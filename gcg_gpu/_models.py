@@ -114,9 +114,8 @@ class LassoModel(Model):
         ridges = (
             None if ridge == 0 else xp.full(self._squares.size, ridge) if weights is None else ridge * weights
         )
-        scale, reach = (
-            _scale(xp, part if ridges is None else part + ridges) for part in (self._squares, self._reach)
-        )
+        extra = 0.0 if ridges is None else ridges
+        scale, reach = _scale(xp, self._squares + extra), xp.sqrt(self._reach + extra)
 
         def smooth(operator: Operator) -> LeastSquares:
             if any(part is not None for part in self._centring):
@@ -168,9 +167,10 @@ class QPModel(Model):
             scale = _scale(xp, xp.abs(self._diagonal))
         eps = float(np.finfo(A.data_dtype).eps)
         _check_symmetry(exact, scale, eps)
-        self.precise = Quadratic(exact, b, scale, eps)
+        reach = scale if self._diagonal is None else scale * (self._diagonal != 0)
+        self.precise = Quadratic(exact, b, scale, reach, eps)
         if self._suits_float32(scale, float(xp.abs(b).max())):
-            self.quick = Quadratic(A, b, scale, eps)
+            self.quick = Quadratic(A, b, scale, reach, eps)
 
     def presolve(self, penalty: Penalty, x: Array) -> Array:
         xp, diagonal = self.backend.xp, self._diagonal

@@ -1,6 +1,8 @@
+import json
 import os
 from contextlib import nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import standin
@@ -8,6 +10,7 @@ from hypothesis import HealthCheck, settings
 from support import Device
 
 from gcg_gpu._backend import DeviceError, gpu_backend
+from gcg_gpu._cli import main
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -50,6 +53,15 @@ def data():
     return folder
 
 
+def pytest_collection_modifyitems(items):
+    """The stand-in is slow, so the short run takes each method there with one kind of matrix."""
+    for item in items:
+        values = getattr(getattr(item, "callspec", None), "params", {})
+        method, kind = values.get("solve", (values.get("method", "auto"), values.get("kind", "dense")))
+        if values.get("device") == "standin" and method != "auto" and (kind != "dense" or "solve" in values):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     """CI installs everything, so there a skip means that a test has silently stopped running."""
@@ -58,3 +70,17 @@ def pytest_runtest_makereport():
     if strict and not any(reason in str(report.longrepr) for reason in (NO_GPU, NO_DATA)):
         report.outcome, report.longrepr = "failed", f"skipped in CI: {report.longrepr}"
     return report
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs the command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        code = main([str(argument) for argument in arguments])
+        printed = capsys.readouterr()
+        record = json.loads(printed.out, parse_constant=pytest.fail) if printed.out.startswith("{") else None
+        return SimpleNamespace(code=code, out=printed.out, err=printed.err, json=record)
+
+    return run

@@ -88,7 +88,9 @@ def test_a_cg_step_costs_five_launches_and_far_below_one_wait(cupy):
     np.testing.assert_allclose(chain(n) @ found.x.get(), 1, atol=2e-6)
 
 
-@pytest.mark.parametrize("method", ["gcg1", "gcg4", "auto"])
+@pytest.mark.parametrize(
+    "method", ["gcg1", *(pytest.param(name, marks=pytest.mark.slow) for name in ("gcg4", "auto"))]
+)
 def test_whole_solves_keep_the_budget(cupy, method):
     A = chain(1100)
     on_device = gpu_backend().sparse.csr_matrix(A)
@@ -103,7 +105,9 @@ def test_whole_solves_keep_the_budget(cupy, method):
     assert meter.launches <= 8 * meter.products
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "method", ["auto", *(pytest.param(name, marks=pytest.mark.slow) for name in METHODS[1:])]
+)
 @pytest.mark.parametrize("convert", [np.asarray, sp.csc_matrix])
 def test_the_matrix_goes_up_once_and_no_long_vector_comes_down(cupy, wide, method, convert):
     X, y, tau = wide

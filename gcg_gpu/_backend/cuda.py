@@ -94,11 +94,15 @@ class _DeviceFactor:
         entries = self._matrix.tocoo()
         width = int(backend.xp.abs(entries.row - entries.col).max()) if entries.nnz else 0
         self.cost = 4 * band_cost(matrix.shape[0], width)
+        try:
+            self._spsolve = import_module("cupyx.scipy.sparse.linalg").spsolve
+            self._spsolve(backend.sparse.csr_matrix(backend.xp.ones((1, 1))), backend.xp.ones(1))
+        except (ImportError, RuntimeError):  # no cuSOLVER: CG goes on alone
+            self.cost = np.inf
 
     def factor(self, free: Array, diagonal: Array) -> Callable[[Array], Array] | None:
         xp, sparse = self._backend.xp, self._backend.sparse
-        spsolve = import_module("cupyx.scipy.sparse.linalg").spsolve
         keep = sparse.diags(free.astype(np.float64), format="csr")
         extra = sparse.diags(xp.where(free, diagonal, 1).astype(np.float64), format="csr")
         system = keep @ self._matrix @ keep + extra
-        return lambda rhs: (spsolve(system, (rhs * free).astype(np.float64)) * free).astype(rhs.dtype)
+        return lambda rhs: (self._spsolve(system, (rhs * free).astype(np.float64)) * free).astype(rhs.dtype)

@@ -274,10 +274,8 @@ def _from_table(
         if values is None:
             values = table.labels(name)
             present = [label for label in values if label is not None]
-            if name not in categorical and len(set(present)) == len(present) > 2:
-                reading.note(
-                    f"dropped the column {shown(name)}: every row has another text; --categorical keeps it"
-                )
+            if name not in categorical and (reason := _uninformative(present, len(values))):
+                reading.note(f"dropped the text column {shown(name)}: {reason}; --categorical keeps it")
                 continue
         gaps = (
             np.isnan(values)
@@ -306,6 +304,14 @@ def _from_table(
         target[0],
         indicators,
     )
+
+
+def _uninformative(labels: list[str], rows: int) -> str | None:
+    if 2 * len(labels) < rows:
+        return "it is mostly empty"
+    if len(set(labels)) == len(labels) > 2:
+        return "every row has another value"
+    return "it has only one value" if len(set(labels)) == 1 else None
 
 
 def _complete_rows(table: Table, absent: dict[str, np.ndarray], reading: Reading) -> np.ndarray:

@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import sys
 import zipfile
 import zlib
@@ -93,6 +94,12 @@ def decoded(stream: IO[bytes], reading: Reading) -> str:
         if encoding is not None:
             raise InputError(
                 f"it is not valid {encoding} ({error}); name its encoding with --encoding"
+            ) from None
+        lenient = data.decode("utf-8", errors="replace")
+        if len(re.findall("[^\\x00-\\x7f\ufffd]", lenient)) > 2 * lenient.count("\ufffd"):
+            row = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
+            raise InputError(
+                f"it is mostly UTF-8, but row {row} is not; mend it, or use --encoding"
             ) from None
         text = data.decode("cp1252", errors="replace")
         if "\0" not in text:

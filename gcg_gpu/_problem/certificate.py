@@ -114,7 +114,7 @@ class Certifier:
     def gaps(self, tau: Array, x: Array, residual: Array, theta: Array, z: Array) -> tuple[Array, Array]:
         """The duality gap and the factor on θ behind it, for vectors or for stacks of them, one a row.
 
-        The better of θ shrunk until |zᵢ| ≤ τᵢ, and θ as it is, which a ridge or bounds can make feasible.
+        The better of θ shrunk until |zᵢ| ≤ τᵢ, and θ shrunk only where no ridge or bound makes it feasible.
         """
         xp, penalty, eps, reach = (
             self._problem.xp,
@@ -131,7 +131,7 @@ class Certifier:
         strict = tau > _FAINT * rounding
         if penalty.bounded:
             strict = strict & xp.where(z > 0, x < penalty.upper, x > penalty.lower)
-        worst = ((xp.abs(z) + rounding) / xp.where(strict, tau, xp.inf)).max(axis=-1, keepdims=True)
+        ratio = (xp.abs(z) + rounding) / xp.where(strict, tau, xp.inf)
         spread = total((size * reach) ** 2)
         blur = eps * (self._smooth.y_norm * (spread > 0) + xp.sqrt(spread))  # in r; that of x = 0 is y itself
         allowance, forgiven = total(size * (rounding + 4 * eps * tau)), rounding * ~strict
@@ -142,12 +142,16 @@ class Certifier:
                 miss * miss / 2 + xp.maximum(total(self._terms(tau, x, factor * z, forgiven)), 0) + allowance
             )
 
-        factor = 1 / xp.maximum(worst, 1)
+        factor = 1 / xp.maximum(ratio.max(axis=-1, keepdims=True), 1)
         shrunk = gap(factor)
         if self._part.ridge is None and not penalty.bounded:
             return shrunk, factor
-        whole = gap(1.0)
-        return xp.where(whole < shrunk, whole, shrunk), xp.where(whole < shrunk, 1.0, factor)
+        needed = 1.0
+        if self._part.ridge is None:
+            endless = xp.where(z > 0, penalty.upper == xp.inf, penalty.lower == -xp.inf)
+            needed = 1 / xp.maximum((ratio * endless).max(axis=-1, keepdims=True), 1)
+        kept = gap(needed)
+        return xp.where(kept < shrunk, kept, shrunk), xp.where(kept < shrunk, needed, factor)
 
     def _terms(self, tau: Array, x: Array, z: Array, forgiven: Array) -> Array:
         """The supremum for each coordinate; inf where z is infeasible by more than `forgiven`."""

@@ -162,8 +162,6 @@ class Run:
             raise Stop(Status.max_time)
 
     def _require_finite(self, point: Point) -> None:
-        if math.isfinite(point.objective + point.norms.scaled):
-            return
-        if not self.problem.smooth.operator.has_entries:
-            raise ValueError("the operator returned NaN or inf")
-        raise Stop(Status.stalled)
+        self.problem.smooth.blame_operator(total := point.objective + point.norms.scaled)
+        if not math.isfinite(total):
+            raise Stop(Status.stalled)

@@ -53,7 +53,10 @@ class Part:
 
     def block(self, new: Any = slice(0, None)) -> np.ndarray:
         """The rows `new` (host positions, or a slice to the end) of this Hessian, on the host, in float64."""
-        return self.smooth.block(self, new)
+        block = self.smooth.block(self, new)
+        if not self.smooth.operator.has_entries:
+            self.smooth.blame_operator(float(block.sum()))
+        return block
 
     def product_cost(self) -> float:
         return self.smooth.products_a_step * (self.operator.cost + self.operator.latency)
@@ -90,6 +93,11 @@ class Smooth:
     def product(self, d: Array) -> Array:
         return self.product_by(self.operator, self.ridge, d)
 
+    def blame_operator(self, value: float) -> None:
+        """Stored entries were checked at the start, but a user's operator can return NaN at any time."""
+        if not (self.operator.has_entries or math.isfinite(value)):
+            raise ValueError("the operator returned NaN or inf")
+
     def _wide(self, vector: Array) -> Array:
         return vector.astype(np.float64, copy=False)
 
@@ -97,21 +105,25 @@ class Smooth:
 class Quadratic(Smooth):
     """½xᵀAx − bᵀx."""
 
-    def __init__(self, operator: Operator, b: Array, scale: Array, data_eps: float) -> None:
+    def __init__(self, operator: Operator, b: Array, scale: Array, reach: Array, data_eps: float) -> None:
         super().__init__(operator, scale)
         self.b, self.rank = b.astype(self.dtype, copy=False), self.n
+        self.reach = reach  # `scale`, but 0 for a row of zeros, which adds no rounding
         #: Scaled curvature down to minus this is the rounding of a semidefinite matrix.
         self.convexity_slack = max(1e-12, 32 * data_eps * math.sqrt(min(self.n, 1000)))
         self._b_size = float(self.backend.xp.abs(b / scale).max())
 
     def evaluate(self, x: Array, part: Part | None = None) -> Evaluation:
         gradient = self.operator.matvec(x) - self.b
-        wide, scaled = self._wide(x), self._wide(x * self.scale)
-        doubled, length, largest = self.backend.floats(
-            wide @ self._wide(gradient - self.b), scaled @ scaled, self.backend.xp.abs(scaled).max()
+        wide, scaled = self._wide(x), self._wide(x * self.reach)
+        doubled, length, largest, linear = self.backend.floats(
+            wide @ self._wide(gradient - self.b),
+            scaled @ scaled,
+            self.backend.xp.abs(scaled).max(),
+            self.backend.xp.abs(self.b @ x),
         )
         noise = self.eps * (self._b_size + largest)
-        value_noise = 2 * (noise * math.sqrt(length) + self.eps * abs(doubled))
+        value_noise = 2 * (noise * math.sqrt(length) + self.eps * (abs(doubled) + linear))
         return Evaluation(gradient, doubled / 2, None, 0.0, noise, noise, value_noise)
 
     def restrict(self, index: Array) -> Operator:

@@ -32,6 +32,14 @@ class StoppingRule:
     def allowed_gap(self, point: Point) -> float:
         return max(self._atol, self.tol * point.objective)
 
+    def within_tol(self, point: Point) -> bool:
+        """Optimality ≤ tol, and not by the luck of rounding, as it can be where x is huge."""
+        size, eps = self._problem.size, self._problem.smooth.eps
+        if point is self._problem.origin and point.norms.scaled == 0:
+            return True
+        doubt = max(point.smooth.noise - 8 * eps * size, 0) if self._precise else 0
+        return point.norms.scaled + doubt <= self.tol * size
+
     def epsilon(self, point: Point, start: Point) -> Array:
         """The paper's ε, one a coordinate: |vᵢ| within it is enough to stop. (4.11) where τᵢ > 0."""
         problem = self._problem
@@ -45,7 +53,7 @@ class StoppingRule:
         """The test of each outer iteration. Costly proofs are tried only when they have a chance."""
         optimality = self._problem.optimality(point)
         if self._certifier is None:
-            return optimality <= self.tol
+            return self.within_tol(point)
         allowed = self.allowed_gap(point)
         at_floor = point.norms.scaled <= 100 * point.smooth.noise
         # One coordinate step gains about half the square of its scaled subgradient.
@@ -62,11 +70,11 @@ class StoppingRule:
             return False
         self._next_correction = iteration + 1 + iteration // 4
         found = self._correct(point, iteration)
-        return found.gap <= allowed or (settled and optimality <= self.tol and not self._usable(point, found))
+        return found.gap <= allowed or (settled and self.within_tol(point) and not self._usable(point, found))
 
     def verdict(self, point: Point, iteration: int) -> bool:
         """The final test, at the point that is returned. Leaves its best certificate on the point."""
-        within = self._problem.optimality(point) <= self.tol
+        within = self.within_tol(point)
         if self._certifier is None:
             return within
         allowed = self.allowed_gap(point)

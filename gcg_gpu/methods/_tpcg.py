@@ -14,6 +14,7 @@ def line_search(run: Run, part: Part, face: Face, x: Array, residual: Array, d: 
     """The least point on the line from x along d, up to the first breakpoint."""
     backend = part.backend
     slope, curvature, blur = backend.floats(residual @ d, d @ part.product(d), backend.xp.abs(d) @ part.scale)
+    part.smooth.blame_operator(curvature)
     if not slope < -run.best.smooth.grain * blur:
         return x
     step = backend.step_to_boundary(x, d, face.lower, face.upper)

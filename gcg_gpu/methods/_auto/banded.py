@@ -47,7 +47,7 @@ class BandedNewton:
                 candidate = problem.evaluate(self._newton(candidate))
                 if candidate.objective <= best.objective + best.smooth.value_noise:
                     best = candidate
-                    if problem.optimality(best) <= self._run.rule.tol:
+                    if self._run.rule.within_tol(best):
                         return best.x
         return best.x
 

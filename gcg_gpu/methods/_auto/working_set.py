@@ -74,7 +74,7 @@ class WorkingSet:
         probe = min(n, max(_SMALLEST, 2 * free))
         per_entry = max(operator.gram_cost(probe), 1.0) / probe**2
         budget = _COLUMN_BUDGET * (operator.cost + operator.latency + 30 * n + _ROUND_OVERHEAD) / per_entry
-        affordable = int(math.sqrt(free * free + budget)) - free
+        affordable = min(int(math.sqrt(free * free + budget)) - free, 4 * problem.smooth.rank)
         # Columns cost CG little. And on a nearly square face each release forces a drop, so rounds cost most.
         if not operator.is_dense or free > MAX_BLOCK or 10 * free > 9 * problem.smooth.rank:
             affordable = max(affordable, free)

@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from sklearn import linear_model
+from support import KINDS, lasso_objective, reference_qp, regression, tau_max
+
+from gcg_gpu import ConvergenceWarning, lasso_path
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_path_matches_scikit_learn_with_true_gaps(device, kind):
+    X, y = regression(40, 700, support=10)
+    path = device.path(X, y, n_taus=30, tau_ratio=0.02, kind=kind)
+    expected = linear_model.lasso_path(X, y, alphas=path.taus / 40, tol=1e-12, max_iter=100_000)[1].T
+    assert path.taus[0] == pytest.approx(tau_max(X, y)) and np.abs(path.coefs[0]).max() < 1e-12
+    assert kind == "operator" or path.n_matvec < 30
+    for tau, x, gap, objective, best in zip(
+        path.taus, path.coefs, path.gaps, path.objectives, expected, strict=True
+    ):
+        assert objective == pytest.approx(lasso_objective(X, y, tau, x), rel=1e-12)
+        assert objective - lasso_objective(X, y, tau, best) - 1e-12 <= gap <= 1e-6 * objective
+
+
+@pytest.mark.parametrize("method", ["auto", "gcg4"])
+@pytest.mark.parametrize("ridge", [0, 2.0])
+def test_path_with_every_option(device, method, ridge):
+    X, y = regression(30, 8)
+    weights, lower = np.array([0, 1, 1, 2, 2, 0.5, 1, 1]), np.array([-np.inf, 0.2, -1, -1, 0, 0, 0, -np.inf])
+    settings = {
+        "penalty_weights": weights,
+        "lower": lower,
+        "upper": 1.5,
+        "ridge": ridge,
+        "fit_intercept": True,
+    }
+    path = device.path(X + 3, y, [1, 30, 0, 5], method=method, **settings)
+    assert path.taus.tolist() == [1, 30, 0, 5]
+    np.testing.assert_allclose(path.intercepts, y.mean() - path.coefs @ (X + 3).mean(axis=0))
+    Xc, yc = X - X.mean(axis=0), y - y.mean()
+    for tau, objective in zip(path.taus, path.objectives, strict=True):
+        least = (
+            reference_qp(Xc.T @ Xc + ridge * np.eye(8), Xc.T @ yc, tau * weights, lower, 1.5) + yc @ yc / 2
+        )
+        assert objective == pytest.approx(least, rel=1e-6)
+
+
+def test_the_first_tau_allows_for_unpenalised_coefficients():
+    X, y = regression(30, 6)
+    residual = y - X[:, 0] * (X[:, 0] @ y) / (X[:, 0] @ X[:, 0])
+    path = lasso_path(X, y, n_taus=3, penalty_weights=[0, 1, 1, 1, 1, np.inf])
+    assert path.taus[0] == pytest.approx(tau_max(X[:, 1:5], residual))
+
+
+def test_limits_and_interruption_keep_the_shape():
+    X, y = regression(30, 50)
+    with pytest.warns(ConvergenceWarning, match="max_time at 4 of 5"):
+        assert lasso_path(X, y, n_taus=5, max_time=0).coefs.shape == (5, 50)
+    path = lasso_path(X, y, [1.0, 0.5, 0.1], method="fista", callback=lambda progress: True)
+    assert path.statuses == ("interrupted",) * 3 and np.isfinite(path.gaps).all()
+
+
+def test_plot_and_verbose(capsys):
+    path = lasso_path(*regression(30, 3), n_taus=10, verbose=True)
+    axes = path.plot(Figure().subplots(), names=["$\\broken$", "_hidden", "c"])
+    axes.figure.draw_without_rendering()
+    assert {text.get_text() for text in axes.get_legend().get_texts()} == {"$\\broken$", "_hidden", "c"}
+    assert "10/10" in capsys.readouterr().err and "10 optimal" in repr(path)
