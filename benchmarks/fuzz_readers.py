@@ -64,9 +64,7 @@ def _mutate(data: bytes, rng: random.Random) -> bytes:
     for _ in range(rng.choice([1, 1, 2, 4, 12])):
         start = rng.randrange(len(data) + 1)
         other = rng.randrange(len(data) + 1)
-        piece = rng.choice(
-            [b"", rng.choice(_TOKENS), rng.choice(_TOKENS), data[other : other + 12], rng.randbytes(1)]
-        )
+        piece = rng.choice([b"", rng.choice(_TOKENS), rng.choice(_TOKENS), data[other : other + 12], rng.randbytes(1)])
         data = data[:start] + piece + data[start + rng.choice([0, 0, 1, 1, 3, 15, 200]) :]
     return gzip.compress(data)[: rng.choice([None, None, 30])] if rng.random() < 0.03 else data
 
@@ -91,9 +89,7 @@ def fuzz(seconds: float, seed: int, most: float = np.inf) -> tuple[int, list[str
                 elif choice < 0.2:
                     load_matrix(str(file), reading, None)
                 else:
-                    found = load_dataset(
-                        str(file), None, reading, Selection(rng.choice([None, None, "y", "2"]))
-                    )
+                    found = load_dataset(str(file), None, reading, Selection(rng.choice([None, None, "y", "2"])))
                     assert found.X.shape == (len(found.y), len(set(found.names)))
             except InputError:
                 pass

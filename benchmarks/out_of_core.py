@@ -94,7 +94,7 @@ def _dask_glm(X: Any, problem: problems.Lasso, best: float) -> str:
         )
     except Exception as error:
         return f"fails: {type(error).__name__}"
-    return f"{perf_counter() - started:.1f} for 15 iterations, with an error of {problem.objective(np.asarray(x)) / best - 1:.0e}"
+    return f"{perf_counter() - started:.1f} for 15 iterations, error {problem.objective(x) / best - 1:.0e}"
 
 
 def dask(arguments: Namespace) -> None:
@@ -127,9 +127,7 @@ def dask(arguments: Namespace) -> None:
             ]
             parts = [da.from_delayed(client.scatter(np.array(block)), block.shape, float) for block in blocks]
             wait(X := da.concatenate(parts, axis=int(name == "wide")).persist())
-            gcg_gpu.solve_lasso(
-                X, problem.y, problem.tau_max
-            )  # so that the workers have imported the package
+            gcg_gpu.solve_lasso(X, problem.y, problem.tau_max)  # so that the workers have imported the package
             moved.clear()
             with mock.patch.multiple(Distributed, _trip=counted_trip, _send=counted_send):
                 result = gcg_gpu.solve_lasso(X, problem.y, problem.tau)

@@ -61,9 +61,7 @@ def correlated(m: int, n: int, rho: float, ratio: float, support: int = 200) -> 
 
 
 def _matrix(file: Any) -> Any:
-    return sp.csc_matrix(
-        (file["data"].astype(float), file["indices"], file["indptr"]), shape=tuple(file["shape"])
-    )
+    return sp.csc_matrix((file["data"].astype(float), file["indices"], file["indptr"]), shape=tuple(file["shape"]))
 
 
 def real(data: Path, name: str, ratio: float, degree: int = 0) -> Lasso:
@@ -91,9 +89,7 @@ def beam(n: int = 1000, load: float = 10.0) -> Box:
     t = np.arange(1, n + 1) / (n + 1)
     second = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(n, n))
     floor = -1e-3 * (1 + 0.5 * np.sin(4 * np.pi * t))
-    return Box(
-        (second @ second).tocsc() * (n + 1.0) ** 3, np.full(n, -load / (n + 1)), floor, np.full(n, np.inf)
-    )
+    return Box((second @ second).tocsc() * (n + 1.0) ** 3, np.full(n, -load / (n + 1)), floor, np.full(n, np.inf))
 
 
 def grid(side: int) -> Box:

@@ -33,9 +33,7 @@ def draw(ratios: dict[str, dict[str, float]], file: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(4.2 * len(ratios), 4.6), layout="constrained")
-    for axes, (part, values) in zip(
-        figure.subplots(1, len(ratios), squeeze=False)[0], ratios.items(), strict=True
-    ):
+    for axes, (part, values) in zip(figure.subplots(1, len(ratios), squeeze=False)[0], ratios.items(), strict=True):
         colours = ["tab:blue" if value >= 1 else "tab:red" for value in values.values()]
         axes.barh(list(values), [value - 1 for value in values.values()], left=1, color=colours)
         axes.axvline(1, color="black", linewidth=0.8)

@@ -85,12 +85,8 @@ def _sparse_lasso(m: int, n: int, per_column: int, support: int) -> problems.Las
 
 def growth(arguments: Namespace) -> None:
     pairs = {
-        "dense, 5,000 to 50,000 columns": [
-            partial(problems.correlated, 1000, n, 0.0, 0.1, 30) for n in (5000, 50_000)
-        ],
-        "sparse, 50,000 to 500,000 columns": [
-            partial(_sparse_lasso, 20_000, n, 20, 200) for n in (50_000, 500_000)
-        ],
+        "dense, 5,000 to 50,000 columns": [partial(problems.correlated, 1000, n, 0.0, 0.1, 30) for n in (5000, 50_000)],
+        "sparse, 50,000 to 500,000 columns": [partial(_sparse_lasso, 20_000, n, 20, 200) for n in (50_000, 500_000)],
         "sparse, 1e6 to 1e7 nonzeros": [partial(_sparse_lasso, 20_000, 50_000, k, 200) for k in (20, 200)],
     }
     rows = []

@@ -17,9 +17,7 @@ from gcg_gpu.methods._auto import block, face_loop_numpy
 _MANY = 1_000_000
 
 
-def ours(
-    problem: Lasso | Box, device: str = "cpu", taus: np.ndarray | None = None, compiled: bool = True
-) -> Solver:
+def ours(problem: Lasso | Box, device: str = "cpu", taus: np.ndarray | None = None, compiled: bool = True) -> Solver:
     def solve(tol: float) -> tuple[np.ndarray, int | None]:
         if not compiled:  # this runs in a forked process, so the change ends with it
             block.face_loop = face_loop_numpy.face_loop
@@ -99,9 +97,7 @@ def lasso_peers(problem: Lasso, threads: int) -> dict[str, Solver]:
         "celer": celer,
         "skglm": skglm,
     }
-    peers = _installed(
-        {"scikit-learn": coordinate_descent, **peers, **({} if sp.issparse(X) else {"LARS": lars})}
-    )
+    peers = _installed({"scikit-learn": coordinate_descent, **peers, **({} if sp.issparse(X) else {"LARS": lars})})
     if "skglm" in peers:  # compile now, on a corner with the same types
         corner = X[:50, :30] if sp.issparse(X) else np.asfortranarray(X[:50, :30])
         with warnings.catch_warnings(action="ignore"):
@@ -153,9 +149,7 @@ def box_peers(problem: Box) -> dict[str, Solver]:
     def lbfgsb(tol):
         options = {"ftol": tol, "gtol": 0, "maxiter": _MANY, "maxfun": _MANY}
         start, bounds = np.clip(0.0, lower, upper), Bounds(lower, upper)
-        result = minimize(
-            value_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-        )
+        result = minimize(value_and_gradient, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         return result.x, result.nfev
 
     return _installed({"piqp": piqp, "L-BFGS-B": lbfgsb})

@@ -107,15 +107,12 @@ def is_false(case: dict[str, Any], result: gcg_gpu.Result) -> bool:
             if not np.isfinite(u).all():
                 return True
             return (
-                np.sum((v - M @ x - theta) ** 2) / 2 + z @ (u - x) + tau @ (np.abs(x) - np.abs(u))
-                > 1.01 * tol * value
+                np.sum((v - M @ x - theta) ** 2) / 2 + z @ (u - x) + tau @ (np.abs(x) - np.abs(u)) > 1.01 * tol * value
             )
     gradient, origin = A @ x - b, np.clip(0, lower, upper)
     up = np.where(x < upper, -(gradient + np.where(x < 0, -tau, tau)), 0)
     down = np.where(x > lower, gradient + np.where(x > 0, tau, -tau), 0)
-    size = max(
-        (np.maximum(np.abs(A @ origin - b), np.abs(b)) / scale).max(), 1e-8 * np.abs(scale * origin).sum()
-    )
+    size = max((np.maximum(np.abs(A @ origin - b), np.abs(b)) / scale).max(), 1e-8 * np.abs(scale * origin).sum())
     if not case["is_qp"]:
         size = max(size, 1e-8 * (np.sqrt(v @ v) + np.abs(scale * origin).sum()))
     return (np.maximum(up, down) / scale).max() > 1.05 * tol * size
@@ -135,9 +132,7 @@ def statuses(arguments: Namespace) -> None:
             group = "3. QP with a random b, often unbounded"
         else:
             group = (
-                "1. bounded, condition up to 1e8"
-                if case["condition"] <= 1e8
-                else "2. bounded, condition 1e8 to 1e16"
+                "1. bounded, condition up to 1e8" if case["condition"] <= 1e8 else "2. bounded, condition 1e8 to 1e16"
             )
         try:
             result = solve(case, method, max_time=_HANG_SECONDS, max_iter=None if method == "auto" else 2000)
@@ -146,11 +141,7 @@ def statuses(arguments: Namespace) -> None:
             outcomes = ["crash"]
             print(seed, method, repr(error), file=sys.stderr)
         counts.setdefault(group, Counter()).update(["problems", *outcomes])
-        if (
-            "false claim" in outcomes
-            or outcomes == ["max_time"]
-            or (group[0] == "1" and outcomes != ["optimal"])
-        ):
+        if "false claim" in outcomes or outcomes == ["max_time"] or (group[0] == "1" and outcomes != ["optimal"]):
             print(f"seed {seed}, {method}: {', '.join(outcomes)}", file=sys.stderr, flush=True)
     columns = ["problems", "optimal", "unbounded", "stalled", "max_iter", "max_time", "false claim", "crash"]
     print(

@@ -103,6 +103,4 @@ def geometric_mean(values: list[float]) -> float:
 
 
 def table(header: list[str], rows: list[list[Any]]) -> str:
-    return "\n".join(
-        "| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows]
-    )
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows])

@@ -17,9 +17,7 @@ def is_dask(value: Any) -> bool:
 def as_array(value: Any, name: str) -> Array:
     """A real NumPy or CuPy array, in whatever dtype it has. An array is not copied."""
     if isinstance(value, np.ma.MaskedArray):
-        raise TypeError(
-            f"{name} is a masked array; drop its masked entries, or fill them with {name}.filled(...)"
-        )
+        raise TypeError(f"{name} is a masked array; drop its masked entries, or fill them with {name}.filled(...)")
     if is_dask(value):
         value = value.compute()
     if is_sparse(value):
@@ -64,16 +62,12 @@ def as_vector(
         array = backend.xp.full(size, float(array))
     elif array.shape not in ((size,), (size, 1)):
         either = "be a scalar or have" if scalar else "have"
-        raise ValueError(
-            f"{name} must {either} one value for each {per} ({size}), but has the shape {array.shape}"
-        )
+        raise ValueError(f"{name} must {either} one value for each {per} ({size}), but has the shape {array.shape}")
     if not (on_device(array) and backend.xp is not np and array.device.id == int(backend.name[5:])):
         array = np.asarray(to_host(array), dtype=np.float64)
     vector = backend.xp.ascontiguousarray(backend.upload(array, np.float64).ravel())
     if finite:
-        refuse_entries(
-            backend, ~backend.xp.isfinite(vector), vector, f"{name} must be finite, with no NaN or inf"
-        )
+        refuse_entries(backend, ~backend.xp.isfinite(vector), vector, f"{name} must be finite, with no NaN or inf")
     else:
         refuse_entries(backend, backend.xp.isnan(vector), vector, f"{name} must not hold NaN")
     return vector

@@ -166,9 +166,7 @@ class Solve:
         problem = Problem(model.precise, penalty)
         narrow = penalty.in_float32() if operator.data_dtype == np.float32 and start is None else None
         point = first = self._start(problem) if start is None else problem.point(start.x, start.smooth)
-        cold = point is problem.origin or (
-            start is not None and start.norms.free == 0 and not bool(start.x.any())
-        )
+        cold = point is problem.origin or (start is not None and start.norms.free == 0 and not bool(start.x.any()))
         try:
             x = model.presolve(penalty, point.x)
             point = point if x is point.x else problem.evaluate(x)
@@ -183,13 +181,9 @@ class Solve:
             if model.quick is not None and narrow is not None and point.norms.scaled > 0:
                 quick = Problem(model.quick, narrow)
                 begin = (
-                    quick.origin
-                    if cold and x is first.x
-                    else quick.evaluate(narrow.clip(point.x.astype(np.float32)))
+                    quick.origin if cold and x is first.x else quick.evaluate(narrow.clip(point.x.astype(np.float32)))
                 )
-                stop, found = self._stage(
-                    iterate, Run(quick, problem, begin, limits, tol / 4, options.atol / 4, cold)
-                )
+                stop, found = self._stage(iterate, Run(quick, problem, begin, limits, tol / 4, options.atol / 4, cold))
                 found = problem.evaluate(found.x.astype(np.float64))
                 point, cold = min(found, point, key=lambda candidate: candidate.objective), False
             if stop.status in (Status.optimal, Status.stalled):
@@ -206,9 +200,7 @@ class Solve:
             elif bool((x != point.x).any()):
                 point = problem.evaluate(x.astype(np.float64))
             if x.dtype == np.float32 and penalty.bounded:  # the last float32 inside a bound counts as on it
-                inner = replace(
-                    penalty, lower=narrow.lower.astype(np.float64), upper=narrow.upper.astype(np.float64)
-                )
+                inner = replace(penalty, lower=narrow.lower.astype(np.float64), upper=narrow.upper.astype(np.float64))
                 _, held, norms = inner.subgradient(point.x, point.gradient, problem.smooth.scale)
                 point = replace(point, held=held, norms=norms)
         return self._result(model, problem, point, x, stop, tol)
@@ -220,11 +212,7 @@ class Solve:
         x = problem.penalty.clip(as_vector(x0, "x0", problem.n, problem.backend, per="coefficient").copy())
         point = problem.evaluate(x)
         # A start that is far worse than none would only cost digits.
-        return (
-            point
-            if point.objective <= problem.origin.objective or self._options.max_iter == 0
-            else problem.origin
-        )
+        return point if point.objective <= problem.origin.objective or self._options.max_iter == 0 else problem.origin
 
     def _stage(self, iterate: Callable[[Run], Any], run: Run) -> tuple[Stop, Point]:
         self._run = run
@@ -234,9 +222,7 @@ class Solve:
             return stop.with_traceback(None), run.best
         raise AssertionError("a method ends only by Stop")
 
-    def _result(
-        self, model: Model, problem: Problem, point: Point, x: Array, stop: Stop, tol: float
-    ) -> Result:
+    def _result(self, model: Model, problem: Problem, point: Point, x: Array, stop: Stop, tol: float) -> Result:
         limits, status = self._limits, stop.status
         assert limits is not None
         hurried = status in (Status.max_time, Status.interrupted)
@@ -271,6 +257,4 @@ class Solve:
 
 def warn_unless_done(status: Status, detail: str = "") -> None:
     if status not in (Status.optimal, Status.interrupted):
-        warnings.warn(
-            f"the solve ended with the status {status}{detail}. {status.advice}", ConvergenceWarning, 3
-        )
+        warnings.warn(f"the solve ended with the status {status}{detail}. {status.advice}", ConvergenceWarning, 3)

@@ -50,9 +50,7 @@ def _scale(xp: Any, squares: Array) -> Array:
 
 
 class LassoModel(Model):
-    def __init__(
-        self, X: Operator, y: Any, sample_weight: Any, fit_intercept: bool, ridge: float = 0.0
-    ) -> None:
+    def __init__(self, X: Operator, y: Any, sample_weight: Any, fit_intercept: bool, ridge: float = 0.0) -> None:
         super().__init__(X)
         backend, xp, m = X.backend, X.backend.xp, X.shape[0]
         y = as_vector(y, "y", m, backend, per="row of X")
@@ -77,9 +75,7 @@ class LassoModel(Model):
         sums, squares, correlation = X.survey(target, weights, reference)
         if not math.isfinite(float(squares.sum())):
             column = int(xp.argmax(~xp.isfinite(squares)))
-            raise ValueError(
-                f"X must be finite, but column {column} holds NaN, inf or a value too large to square"
-            )
+            raise ValueError(f"X must be finite, but column {column} holds NaN, inf or a value too large to square")
         left, reach = None, squares
         if sums is not None:
             shift = sums / total
@@ -87,9 +83,7 @@ class LassoModel(Model):
             squares, correlation = xp.maximum(squares - sums * shift, 0), correlation - shift * target.sum()
             if not X.has_entries:  # its sums are rounded products, so a constant column is not exactly 0
                 squares = squares * (squares > (16 * X.eps) ** 2 * total * left**2)
-            if bool(
-                ((total * left**2 > (1e2 if X.dtype == np.float32 else 1e6) * squares) & (squares > 0)).any()
-            ):
+            if bool(((total * left**2 > (1e2 if X.dtype == np.float32 else 1e6) * squares) & (squares > 0)).any()):
                 X, left = X.recentred(left)
             reach = squares + total * left**2
         self._empty = squares == 0
@@ -105,15 +99,11 @@ class LassoModel(Model):
 
     def deviations(self) -> Array:
         """Each column's root mean square, about its mean if there is an intercept; 1 where that is 0."""
-        return self.backend.xp.where(
-            self._empty, 1.0, self.backend.xp.sqrt(self._squares / self.total_weight)
-        )
+        return self.backend.xp.where(self._empty, 1.0, self.backend.xp.sqrt(self._squares / self.total_weight))
 
     def set_ridge(self, ridge: float, weights: Array | None = None) -> None:
         xp = self.backend.xp
-        ridges = (
-            None if ridge == 0 else xp.full(self._squares.size, ridge) if weights is None else ridge * weights
-        )
+        ridges = None if ridge == 0 else xp.full(self._squares.size, ridge) if weights is None else ridge * weights
         extra = 0.0 if ridges is None else ridges
         scale, reach = _scale(xp, self._squares + extra), xp.sqrt(self._reach + extra)
 
@@ -145,7 +135,8 @@ def _check_adjoint(X: Operator) -> None:
         raise ValueError("X returned NaN or inf for a finite vector")
     if abs(left - right) > max(1e-8, 1e3 * X.eps) * math.sqrt(size):
         raise ValueError(
-            f"X.rmatvec is not the adjoint of X.matvec: for random u and v, v·(Xu) = {left:.6g} but u·(Xᵀv) = {right:.6g}"
+            f"X.rmatvec is not the adjoint of X.matvec: for random u and v, "
+            f"v·(Xu) = {left:.6g} but u·(Xᵀv) = {right:.6g}"
         )
 
 
@@ -188,9 +179,7 @@ class QPModel(Model):
         if bool((linear & (probe != 0)).any()):
             raise Stop(Status.nonconvex)
         down, up = linear & (gradient > penalty.tau), linear & (gradient < -penalty.tau)
-        best = xp.where(
-            down, penalty.lower, xp.where(up, penalty.upper, xp.where(linear, penalty.origin(), x))
-        )
+        best = xp.where(down, penalty.lower, xp.where(up, penalty.upper, xp.where(linear, penalty.origin(), x)))
         if not bool(xp.isfinite(best).all()):
             raise Stop(Status.unbounded, xp.where(xp.isfinite(best), 0.0, xp.sign(best)))
         return best

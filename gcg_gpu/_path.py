@@ -57,7 +57,8 @@ class Path:
     def __repr__(self) -> str:
         return (
             f"Path({len(self.statuses)} taus from {float(self.taus[0]):.4g} to {float(self.taus[-1]):.4g}, "
-            f"{self.coefs.shape[1]} coefficients, {self.statuses.count(Status.optimal)} optimal, time={self.time:.3g} s)"
+            f"{self.coefs.shape[1]} coefficients, {self.statuses.count(Status.optimal)} optimal, "
+            f"time={self.time:.3g} s)"
         )
 
 
@@ -153,7 +154,7 @@ class PathSolver:
         self._model, self._unit = model, model.adjust(unit)
         self._options, self._verbose = replace(options, verbose=False), options.verbose
         self._problem = Problem(model.precise, self._unit)
-        self._rounds = Rounds(self._problem) if isinstance(options.method, Auto) else None
+        self._rounds = Rounds(self._problem, for_path=True) if isinstance(options.method, Auto) else None
         self._point = self._problem.origin
         self._rows: list[tuple[Array, float, float, Status]] = []  # x, objective, gap, status
 
@@ -172,12 +173,7 @@ class PathSolver:
             self._point = self._problem.evaluate(self._unit.clip(x))
         order = np.argsort(-taus, kind="stable")
         widest = max(1, min(_MAX_BATCH, _BATCH_ENTRIES // max(model.operator.shape)))
-        batching = (
-            self._rounds is not None
-            and set_ridge is None
-            and options.callback is None
-            and options.max_iter > 0
-        )
+        batching = self._rounds is not None and set_ridge is None and options.callback is None and options.max_iter > 0
         batch, failures = min(widest, 8), 0
         while (done := len(self._rows)) < len(taus):
             if set_ridge is not None:
@@ -194,19 +190,15 @@ class PathSolver:
         xs, objectives, gaps, statuses = zip(*(self._rows[k] for k in np.argsort(order)), strict=True)
         coefs = backend.xp.stack(xs) + 0.0
         intercepts = model.intercept(coefs)
-        arrays = [
-            bring(backend, home, coefs),
-            bring(CPU, home, np.zeros(len(taus))) if intercepts is None else bring(backend, home, intercepts),
-        ]
-        taus, gaps, objectives = (bring(CPU, home, np.array(values)) for values in (taus, gaps, objectives))
         return Path(
-            taus,
-            *arrays,
-            gaps,
-            objectives,
-            statuses,
-            model.operator.tally.products,
-            perf_counter() - options.started,
+            taus=bring(CPU, home, np.array(taus)),
+            coefs=bring(backend, home, coefs),
+            intercepts=bring(backend, home, backend.xp.zeros(len(taus)) if intercepts is None else intercepts),
+            gaps=bring(CPU, home, np.array(gaps)),
+            objectives=bring(CPU, home, np.array(objectives)),
+            statuses=statuses,
+            n_matvec=model.operator.tally.products,
+            time=perf_counter() - options.started,
         )
 
     def _tell(self, taus: np.ndarray, done: int, advance: Callable[[int], None] | None) -> None:
@@ -220,10 +212,8 @@ class PathSolver:
 
     def _solve_one(self, tau: float) -> None:
         stopped = bool(self._rows) and self._rows[-1][3] == Status.interrupted
-        solve = Solve(
-            replace(self._options, max_iter=0) if stopped else self._options, self._model.backend, None
-        )
-        result = solve(self._model, self._unit.times(tau), self._rounds and self._rounds.iterate, self._point)
+        solve = Solve(replace(self._options, max_iter=0) if stopped else self._options, self._model.backend, None)
+        result = solve(self._model, self._unit.times(tau), self._rounds.iterate if self._rounds else None, self._point)
         self._point = solve.point
         gap = result.objective if result.gap is None else result.gap  # F* ≥ 0
         self._rows.append((result.x, result.objective, gap, Status.interrupted if stopped else result.status))
@@ -233,9 +223,7 @@ class PathSolver:
         problem, options, start = self._problem, self._options, self._point
         smooth, xp, operator = problem.smooth, problem.xp, self._model.operator
         assert self._rounds is not None and isinstance(smooth, LeastSquares)
-        run = Run(
-            problem, problem, start, options.limits(operator), options.tol_for(operator), options.atol, False
-        )
+        run = Run(problem, problem, start, options.limits(operator), options.tol_for(operator), options.atol, False)
         swept = self._rounds.sweep(run, taus.tolist())
         if swept is None:
             return 0

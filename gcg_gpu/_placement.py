@@ -27,9 +27,7 @@ def as_operator(matrix: Any, name: str, beside: Any = None) -> Operator:
         matrix = matrix if hasattr(matrix, "chunks") else matrix.to_dask_array(lengths=True)
         if np.isnan(matrix.shape).any():
             matrix = matrix.copy().compute_chunk_sizes()
-        return Distributed(
-            _require_matrix(matrix, name), _working_dtype(matrix.dtype), partial(_stored, name=name)
-        )
+        return Distributed(_require_matrix(matrix, name), _working_dtype(matrix.dtype), partial(_stored, name=name))
     if is_sparse(matrix):
         return Sparse(backend_of(matrix), _canonical(_require_matrix(matrix, name), name))
     if hasattr(matrix, "matvec") and hasattr(matrix, "shape"):
@@ -39,9 +37,7 @@ def as_operator(matrix: Any, name: str, beside: Any = None) -> Operator:
         host_only = any(kind.__module__.startswith("scipy.") for kind in type(matrix).__mro__)
         backend = backend_of(beside) if on_device(beside) and not host_only else backend_of(matrix)
         return MatrixFree(backend, matrix, _working_dtype(dtype), name)
-    if (
-        hasattr(matrix, "sparse") and hasattr(matrix.sparse, "to_coo") and matrix.ndim == 2
-    ):  # a sparse data frame
+    if hasattr(matrix, "sparse") and hasattr(matrix.sparse, "to_coo") and matrix.ndim == 2:  # a sparse data frame
         return as_operator(matrix.sparse.to_coo(), name)
     array = _require_matrix(as_array(matrix, name), name)
     if array.dtype.kind != "f" and array.size * 8 <= 1 << 28:  # larger ones are converted tile by tile

@@ -11,11 +11,7 @@ _LABELLED = 8
 
 
 def _axes(ax: Any) -> Any:
-    return (
-        ax
-        if ax is not None
-        else require("matplotlib.pyplot", "plot", "Plotting").subplots(layout="constrained")[1]
-    )
+    return ax if ax is not None else require("matplotlib.pyplot", "plot", "Plotting").subplots(layout="constrained")[1]
 
 
 def _penalty_axis(ax: Any, levels: np.ndarray, label: str) -> None:
@@ -38,9 +34,7 @@ def draw_path(ax: Any, levels: Any, coefs: Any, names: Any, label: str) -> Any:
         legend = ax.legend(lines, ["name"] * len(lines), fontsize="small", loc="best")
         for text, j in zip(legend.get_texts(), ranked, strict=False):
             # Set afterwards and never parsed: matplotlib hides names that start with _, and typesets $...$.
-            text.set(
-                text="".join(c if c.isprintable() else "?" for c in str(names[j]))[:40], parse_math=False
-            )
+            text.set(text="".join(c if c.isprintable() else "?" for c in str(names[j]))[:40], parse_math=False)
     _penalty_axis(ax, levels, label)
     ax.set_ylabel("coefficient")
     return ax
@@ -50,9 +44,7 @@ def draw_validation(ax: Any, levels: np.ndarray, errors: np.ndarray, chosen: flo
     """`errors` has one row a penalty and one column a fold."""
     ax, mean = _axes(ax), errors.mean(axis=1)
     spread = errors.std(axis=1, ddof=1) / np.sqrt(errors.shape[1]) if errors.shape[1] > 1 else 0
-    ax.fill_between(
-        levels, mean - spread, mean + spread, alpha=0.25, linewidth=0, label="± one standard error"
-    )
+    ax.fill_between(levels, mean - spread, mean + spread, alpha=0.25, linewidth=0, label="± one standard error")
     ax.plot(levels, mean, label="mean over folds")
     ax.axvline(chosen, color="black", linestyle="--", linewidth=1, label=f"chosen: {chosen:.3g}")
     _penalty_axis(ax, levels, label)

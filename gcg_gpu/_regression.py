@@ -90,9 +90,7 @@ class Regression:
             cut = slice(start, start + step)
             with backend.activate():
                 fitted = to_host(self.operator.precise().matmat(backend.upload(path.coefs[cut].T)))
-            errors[cut] = np.average(
-                (fitted + path.intercepts[cut] - y[:, None]) ** 2, axis=0, weights=on_test
-            )
+            errors[cut] = np.average((fitted + path.intercepts[cut] - y[:, None]) ** 2, axis=0, weights=on_test)
         return errors, set(path.statuses)
 
     def _set_ridge(self, model: LassoModel, alpha: float, l1_ratio: float) -> None:
@@ -106,13 +104,9 @@ class Regression:
             if self._model is None or self._model.backend is not placed.backend:
                 self._model = LassoModel(placed, self.y, self.sample_weight, self.fit_intercept)
             n = placed.shape[1]
-            unit = as_penalty(
-                self.penalty_weights, self.lower, self.upper, n, placed.backend, "penalty_weights"
-            )
+            unit = as_penalty(self.penalty_weights, self.lower, self.upper, n, placed.backend, "penalty_weights")
             if self.standardize:
                 unit = replace(unit, tau=unit.tau * self._model.deviations())
             return job(self._model, unit, replace(self.options, started=perf_counter()))
 
-        return on_chosen_device(
-            self.operator if self._model is None else self._model.operator, self.options, run
-        )
+        return on_chosen_device(self.operator if self._model is None else self._model.operator, self.options, run)

@@ -60,6 +60,9 @@ def _stays_as_it_is(X: Any) -> bool:
 
 
 class _Linear(RegressorMixin, BaseEstimator):
+    coef_: Any
+    intercept_: Any
+
     def _store(self, parameters: dict[str, Any]) -> None:
         for name in self._get_param_names():
             setattr(self, name, parameters[name])
@@ -91,10 +94,7 @@ class _Linear(RegressorMixin, BaseEstimator):
     def _fit_targets(self, regression: Regression, alpha: float, l1_ratio: float, starts: Any = None) -> None:
         y = regression.y
         targets = [regression] if y.ndim == 1 else [replace(regression, y=column) for column in y.T]
-        fits = [
-            target.fit(alpha, l1_ratio, None if starts is None else starts[k])
-            for k, target in enumerate(targets)
-        ]
+        fits = [target.fit(alpha, l1_ratio, None if starts is None else starts[k]) for k, target in enumerate(targets)]
         _warn({fit.status for fit in fits})
         total = len(y) if regression.sample_weight is None else regression.sample_weight.sum()
         coefs = np.array([to_host(fit.x) for fit in fits])
@@ -103,7 +103,7 @@ class _Linear(RegressorMixin, BaseEstimator):
         self.coef_, self.dual_gap_, self.n_iter_ = (
             part[0] if len(fits) == 1 else part for part in (coefs, gaps, counts)
         )
-        self.intercept_: Any = 0.0
+        self.intercept_ = 0.0
         if regression.fit_intercept:
             intercepts = np.array([fit.intercept for fit in fits], dtype=coefs.dtype)
             self.intercept_ = intercepts[0] if y.ndim == 1 else intercepts
@@ -144,9 +144,7 @@ class _Linear(RegressorMixin, BaseEstimator):
         """As scikit-learn's `enet_path` for one target: alphas, coefficients (one column an alpha), gaps."""
         options = Options.checked("auto", tol, 0.0, None, None, "auto", None, False)
         regression = Regression(as_operator(X, "X"), y, options, False, lower=0.0 if positive else None)
-        grid = _grid(
-            regression, ignored.get("n_alphas", 100) if alphas is None else alphas, eps, _mix(l1_ratio)
-        )
+        grid = _grid(regression, ignored.get("n_alphas", 100) if alphas is None else alphas, eps, _mix(l1_ratio))
         path = regression.path(grid, l1_ratio)
         _warn(set(path.statuses))
         return grid, path.coefs.T, path.gaps / regression.total_weight()
@@ -212,7 +210,7 @@ class Lasso(ElasticNet):
     """Minimise ‖y − Xw − c‖²/(2m) + alpha·‖w‖₁."""
 
     l1_ratio = 1.0
-    path = staticmethod(_lasso_path)  # type: ignore[assignment]
+    path = staticmethod(_lasso_path)
 
     def __init__(
         self,
@@ -241,9 +239,7 @@ class _CrossValidated(_Linear):
         ratios = [_mix(ratio) for ratio in np.atleast_1d(self.l1_ratio)]
         regression = self._regression(X, y, sample_weight)
         if regression.y.ndim == 2 and regression.y.shape[1] > 1:
-            raise ValueError(
-                f"{type(self).__name__} takes one target; for several, wrap it in MultiOutputRegressor"
-            )
+            raise ValueError(f"{type(self).__name__} takes one target; for several, wrap it in MultiOutputRegressor")
         regression.y = y = column_or_1d(regression.y, warn=True)
         alphas = self.alphas
         if self.n_alphas is not None and (alphas is None or isinstance(alphas, Integral)):
@@ -258,11 +254,7 @@ class _CrossValidated(_Linear):
             for train, test in folds
         )
         _warn(set().union(*(statuses for _, statuses in outcomes)))
-        errors = (
-            np.array([errors for errors, _ in outcomes])
-            .reshape(len(ratios), len(folds), -1)
-            .transpose(0, 2, 1)
-        )
+        errors = np.array([errors for errors, _ in outcomes]).reshape(len(ratios), len(folds), -1).transpose(0, 2, 1)
         mix, place = np.unravel_index(np.argmin(errors.mean(axis=2)), grids.shape)
         self.mse_path_, self.alpha_ = np.squeeze(errors), grids[mix, place]
         self.alphas_ = grids if len(ratios) > 1 and isinstance(alphas, Integral) else grids[0]
@@ -311,7 +303,7 @@ class LassoCV(_CrossValidated):
     """`Lasso` with alpha chosen by cross-validation."""
 
     l1_ratio = 1.0
-    path = staticmethod(_lasso_path)  # type: ignore[assignment]
+    path = staticmethod(_lasso_path)
 
     def __init__(
         self,

@@ -14,8 +14,7 @@ def _solve(rows):
         rows[j], rows[pivot] = rows[pivot], rows[j]
         rows[j] = top = [value / rows[j][j] for value in rows[j]]
         rows = [
-            row if i == j else [a - row[j] * b for a, b in zip(row, top, strict=True)]
-            for i, row in enumerate(rows)
+            row if i == j else [a - row[j] * b for a, b in zip(row, top, strict=True)] for i, row in enumerate(rows)
         ]
     return [row[-1] for row in rows]
 

@@ -43,9 +43,7 @@ class Device:
         arrays = {name: value for name, value in vars(result).items() if getattr(value, "ndim", 0)}
         assert all(isinstance(value, np.ndarray) != self.on_gpu for value in arrays.values())
         assert getattr(result, "device", None) in (None, "cuda:0" if self.on_gpu else "cpu")
-        return dataclasses.replace(
-            result, **{name: value.get() for name, value in arrays.items() if self.on_gpu}
-        )
+        return dataclasses.replace(result, **{name: value.get() for name, value in arrays.items() if self.on_gpu})
 
     def qp(self, *arguments, **keywords):
         return self._call(gcg_gpu.solve_qp, *arguments, **keywords)
@@ -109,6 +107,4 @@ def reference_qp(A, b, tau, lower=-np.inf, upper=np.inf):
 
     low, high = np.maximum(np.r_[lower, -upper], 0), np.maximum(np.r_[upper, -lower], 0)
     options = {"ftol": 1e-16, "gtol": 1e-12, "maxiter": 50_000}
-    return minimize(
-        value_and_gradient, low, jac=True, method="L-BFGS-B", bounds=np.c_[low, high], options=options
-    ).fun
+    return minimize(value_and_gradient, low, jac=True, method="L-BFGS-B", bounds=np.c_[low, high], options=options).fun

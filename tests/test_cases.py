@@ -1,4 +1,4 @@
-"""Inputs of the kinds that broke other solvers, for every method, matrix type and back end. Answers are closed forms."""
+"""Inputs of the kinds that broke other solvers, for every method, matrix type and back end."""
 
 import warnings
 from functools import partial
@@ -21,9 +21,7 @@ close = partial(assert_allclose, atol=2e-5)
 @pytest.fixture(params=[(method, kind) for method in METHODS for kind in KINDS], ids="-".join)
 def solve(request, device):
     settings = {"method": request.param[0], "kind": request.param[1], "tol": 1e-11}
-    return SimpleNamespace(
-        **{name: partial(getattr(device, name), **settings) for name in ("qp", "lasso", "path")}
-    )
+    return SimpleNamespace(**{name: partial(getattr(device, name), **settings) for name in ("qp", "lasso", "path")})
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e-18, 1e18])

@@ -62,16 +62,13 @@ def test_tau_ratio_bounds_and_exclusions(cli, table):
     assert np.abs(list(fit("--tau-ratio", 1)["coefficients"].values())).max() < 1e-12
     assert np.count_nonzero(list(fit("--tau-ratio", 0.999)["coefficients"].values())) == 1
     assert fit("--tau", 1, "--no-intercept")["intercept"] == 0
-    found = fit("--tau", 0, "--upper", "C=0.5", "--upper", 0.01, "--lower", "-1e3", "--exclude", "b,d")[
-        "coefficients"
-    ]
+    found = fit("--tau", 0, "--upper", "C=0.5", "--upper", 0.01, "--lower", "-1e3", "--exclude", "b,d")["coefficients"]
     assert found == {"a": 0.01, "c": 0.5}
 
 
 def test_cross_validation_is_seeded_and_its_error_is_true(cli, table):
     first, again, other = (
-        cli("lasso", table, "--json", "--folds", 4, "--seed", seed, "--no-standardize").json
-        for seed in (1, 1, 2)
+        cli("lasso", table, "--json", "--folds", 4, "--seed", seed, "--no-standardize").json for seed in (1, 1, 2)
     )
     assert first["cross_validation"] == again["cross_validation"] != other["cross_validation"]
     fold_of, errors = np.random.default_rng(1).permutation(40) % 4, []
@@ -92,9 +89,7 @@ def test_outputs_and_predict_by_name(cli):
         assert cli("lasso", "t.csv", "--tau", 0, "--out", name).code == 0
     saved = json.loads(Path("fit.json").read_text())["coefficients"]
     assert np.load("fit.npy").tolist() == list(saved.values())
-    assert {
-        row[0]: float(row[1]) for row in csv.reader(Path("fit.csv").read_text().splitlines()[2:])
-    } == saved
+    assert {row[0]: float(row[1]) for row in csv.reader(Path("fit.csv").read_text().splitlines()[2:])} == saved
     rows = [[kind, "extra", *row[::-1]] for row, kind in zip(X.tolist(), kinds, strict=True)]
     done = cli(
         "predict",
@@ -103,14 +98,9 @@ def test_outputs_and_predict_by_name(cli):
         "--json",
     )
     design = np.c_[X, kinds[:, None] == ["u", "v", "w"]]
-    assert_allclose(
-        done.json["predictions"][:-1], design @ np.linalg.lstsq(design, y, rcond=None)[0], atol=1e-6
-    )
+    assert_allclose(done.json["predictions"][:-1], design @ np.linalg.lstsq(design, y, rcond=None)[0], atol=1e-6)
     assert done.json["predictions"][-1] is None and "row 42" in done.err
-    assert (
-        "no column 'a'"
-        in cli("predict", "fit.json", write(["kind", *"bcd"], [["u", 1, 2, 3]], "few.csv")).err
-    )
+    assert "no column 'a'" in cli("predict", "fit.json", write(["kind", *"bcd"], [["u", 1, 2, 3]], "few.csv")).err
 
 
 def test_a_fit_in_format_1_opens(cli, table):
@@ -126,9 +116,7 @@ def test_qp(cli):
     Path("A").write_text("2 1\n1 2\n")
     Path("b").write_text("6\n0\n")
     Path("low").write_text("-inf\n3\n")
-    assert cli("qp", "A", "b", "--tau", 1, "--lower", "low", "--upper", 3, "--json").json[
-        "x"
-    ] == pytest.approx([1, 3])
+    assert cli("qp", "A", "b", "--tau", 1, "--lower", "low", "--upper", 3, "--json").json["x"] == pytest.approx([1, 3])
     Path("A").write_text("1,-1\n-1,1\n")
     done = cli("qp", "A", "b", "--json", "--out", "x.csv")
     assert (done.code, done.json["status"], done.json["ray"]) == (1, "unbounded", pytest.approx([1, 1]))
@@ -137,9 +125,7 @@ def test_qp(cli):
 
 def test_users_text_stays_text(cli):
     names = ["=1+1", "@x\x1b[2J", "-$\\oops$", "+\u202eevil"]
-    done = cli(
-        "lasso", write([*names, "$y^$"], np.c_[X, Y].tolist()), "--out", "fit.csv", "--plot", "fit.png"
-    )
+    done = cli("lasso", write([*names, "$y^$"], np.c_[X, Y].tolist()), "--out", "fit.csv", "--plot", "fit.png")
     assert done.code == 0 and all(line.isprintable() for line in (done.out + done.err).split("\n"))
     written = [row[0] for row in csv.reader(Path("fit.csv").read_text(encoding="utf-8-sig").splitlines())]
     assert written[2:] == ["'" + name for name in names]
@@ -186,10 +172,7 @@ def test_gzip_on_standard_input_an_ascii_locale_and_a_closed_pipe(cli):
         [*COMMAND, "lasso", "-", "--target", "y", "--tau", "1"],
         os.environ | {"PYTHONIOENCODING": "ascii"},
     )
-    assert (
-        b"\\xe4"
-        in subprocess.run(command, input=content, capture_output=True, env=ascii_only, check=True).stdout
-    )
+    assert b"\\xe4" in subprocess.run(command, input=content, capture_output=True, env=ascii_only, check=True).stdout
     reader, writer = os.pipe()
     os.close(reader)
     done = subprocess.run(command, input=content, stdout=writer, stderr=subprocess.PIPE)

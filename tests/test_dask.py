@@ -31,9 +31,7 @@ CHUNKS = {  # uneven, each with an empty chunk
 
 @pytest.fixture(scope="module")
 def cluster():
-    with LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    ) as cluster:
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
         yield cluster
 
 
@@ -67,8 +65,7 @@ def test_same_answer_in_few_trips_without_gathering_x(client, layout, sparse):
     assert_allclose([*result.x, result.intercept], [*expected.x, expected.intercept], atol=1e-6)
     assert len(received) <= 60
     assert (
-        sum(np.prod(part.shape) for answer in received for part in answer if getattr(part, "ndim", 0) == 2)
-        < X.size / 3
+        sum(np.prod(part.shape) for answer in received for part in answer if getattr(part, "ndim", 0) == 2) < X.size / 3
     )
 
 
@@ -77,13 +74,9 @@ def test_qp_path_and_estimator(client):
     A, b = X.T @ X, X.T @ y
     x = solve_qp(chunked(A, ((15, 25), (7, 0, 33))), b, 50.0, upper=1.5).x
     assert violation(A @ x - b, x, 50.0, upper=1.5).max() < 1e-6 * b.max()
-    assert_allclose(
-        lasso_path(chunked(X, 1100), y, n_taus=12).coefs, lasso_path(X, y, n_taus=12).coefs, atol=1e-8
-    )
+    assert_allclose(lasso_path(chunked(X, 1100), y, n_taus=12).coefs, lasso_path(X, y, n_taus=12).coefs, atol=1e-8)
     model = LassoCV(alphas=4, cv=2).fit(chunked(X, 1100), y)
-    assert_allclose(
-        model.predict(chunked(X, 1100)).compute(), LassoCV(alphas=4, cv=2).fit(X, y).predict(X), atol=1e-7
-    )
+    assert_allclose(model.predict(chunked(X, 1100)).compute(), LassoCV(alphas=4, cv=2).fit(X, y).predict(X), atol=1e-7)
 
 
 def test_a_worker_that_holds_nothing(client):

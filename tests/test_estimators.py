@@ -38,25 +38,19 @@ def assert_same_fit(name, X, y, weights=None, **parameters):
 
 @pytest.mark.parametrize("name", estimators.__all__)
 def test_scikit_learns_own_checks(name):
-    check_estimator(
-        getattr(estimators, name)(**({"alphas": 8, "cv": 3} if "CV" in name else {})), on_skip=None
-    )
+    check_estimator(getattr(estimators, name)(**({"alphas": 8, "cv": 3} if "CV" in name else {})), on_skip=None)
 
 
 @pytest.mark.parametrize("name", estimators.__all__)
 def test_same_parameters_and_defaults(name):
-    ours, theirs = (
-        inspect.signature(getattr(module, name)).parameters for module in (estimators, linear_model)
-    )
+    ours, theirs = (inspect.signature(getattr(module, name)).parameters for module in (estimators, linear_model))
     for key, parameter in theirs.items():
         assert parameter.default in (ours[key].default, "deprecated", "warn")
 
 
 @pytest.mark.parametrize("name", ["Lasso", "ElasticNet"])
 @pytest.mark.parametrize("convert", [np.asarray, sp.csr_matrix, lambda X: pd.DataFrame(X).add_prefix("c")])
-@pytest.mark.parametrize(
-    "parameters", [{}, {"positive": True}, {"fit_intercept": False}, {"selection": "random"}]
-)
+@pytest.mark.parametrize("parameters", [{}, {"positive": True}, {"fit_intercept": False}, {"selection": "random"}])
 def test_same_fit(name, convert, parameters):
     assert_same_fit(name, convert(X), Y, alpha=0.1, **parameters)
     assert_same_fit(name, convert(X), np.c_[Y, -Y], WEIGHTS, alpha=0.1, **parameters)
@@ -82,16 +76,13 @@ def test_same_cross_validation(name, parameters, convert, weights):
 
 def test_same_static_path():
     ours, theirs = (
-        module.Lasso.path(X, Y, alphas=[1, 0.1], l1_ratio=1, tol=1e-12)
-        for module in (estimators, linear_model)
+        module.Lasso.path(X, Y, alphas=[1, 0.1], l1_ratio=1, tol=1e-12) for module in (estimators, linear_model)
     )
     assert_allclose(ours[1], theirs[1], atol=1e-6)
 
 
 def test_pipeline_search_pickle_and_plot():
-    search = GridSearchCV(
-        make_pipeline(StandardScaler(), estimators.Lasso()), {"lasso__alpha": [0.05, 50]}
-    ).fit(X, Y)
+    search = GridSearchCV(make_pipeline(StandardScaler(), estimators.Lasso()), {"lasso__alpha": [0.05, 50]}).fit(X, Y)
     assert search.best_params_ == {"lasso__alpha": 0.05}
     assert_allclose(pickle.loads(pickle.dumps(search)).predict(X), search.predict(X))
     model = estimators.LassoCV(alphas=7).fit(X, Y)

@@ -32,9 +32,7 @@ def test_it_solves_the_block_and_keeps_a_true_factor(face_loop, seed):
             break
     x, root, face = vectors[0], np.triu(factor[:size, :size]), face[:size]
     assert status == face_loop_numpy.SOLVED
-    assert x @ (G @ x / 2 - b) + tau @ np.abs(x) == pytest.approx(
-        reference_qp(G, b, tau, lower, upper), rel=1e-9
-    )
+    assert x @ (G @ x / 2 - b) + tau @ np.abs(x) == pytest.approx(reference_qp(G, b, tau, lower, upper), rel=1e-9)
     np.testing.assert_allclose(vectors[1], G @ x - b, atol=1e-9)
     np.testing.assert_allclose(root.T @ root, G[np.ix_(face, face)], atol=1e-8)
 

@@ -108,9 +108,7 @@ BOTH = {
     "npy.gz": gzip.compress(saved(lambda file: np.save(file, np.c_[X, Y].astype(">f8")))),
     "npz": saved(lambda file: np.savez_compressed(file, features=X, response=Y)),
     "mat": saved(
-        lambda file: scipy.io.savemat(
-            file, {"X": sp.csc_matrix(X), "y": Y, "note": "text"}, do_compression=True
-        )
+        lambda file: scipy.io.savemat(file, {"X": sp.csc_matrix(X), "y": Y, "note": "text"}, do_compression=True)
     ),
     "mat struct": saved(lambda file: scipy.io.savemat(file, {"set": {"inputs": X, "output": Y}})),
     "libsvm": saved(lambda file: dump_svmlight_file(X, Y, file, zero_based=False, comment="a remark")),
@@ -218,9 +216,9 @@ def test_public_tables(cli, data, name):
 def test_public_matrices(cli, data):
     X_file, y_file = data / "files" / "well1033.mtx", data / "files" / "well1033_rhs1.mtx"
     least = np.linalg.lstsq(scipy.io.mmread(X_file).toarray(), scipy.io.mmread(y_file), rcond=None)[1][0] / 2
-    assert cli("lasso", X_file, y_file, "--tau", 0, "--no-intercept", "--json").json[
-        "objective"
-    ] == pytest.approx(least)
+    assert cli("lasso", X_file, y_file, "--tau", 0, "--no-intercept", "--json").json["objective"] == pytest.approx(
+        least
+    )
     for name in ("1138_bus.mtx", "lund_a.mtx"):
         A = scipy.io.mmread(data / "files" / name)
         np.savetxt("b.txt", A @ np.ones(A.shape[0]))
@@ -229,9 +227,7 @@ def test_public_matrices(cli, data):
 
 
 def huge_npy(file):
-    np.lib.format.write_array_header_1_0(
-        file, {"descr": "<f8", "fortran_order": False, "shape": (10**7, 10**7)}
-    )
+    np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**7, 10**7)})
 
 
 def zip_bomb(file):
@@ -259,11 +255,10 @@ TOO_LARGE = {
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's cap on memory")
 @pytest.mark.parametrize("form", TOO_LARGE)
 def test_limits_refuse_at_once_under_a_cap(cli, form):
-    command = f"ulimit -v 2000000; OPENBLAS_NUM_THREADS=1 exec '{sys.executable}' -m gcg_gpu lasso {put(TOO_LARGE[form]())}"
+    command = f"ulimit -v 2000000; OPENBLAS_NUM_THREADS=1 exec '{sys.executable}' -m gcg_gpu lasso input"
+    put(TOO_LARGE[form]())
     done = subprocess.run(["sh", "-c", command], capture_output=True, text=True, timeout=60)
-    assert done.returncode == 2 and ("above the limit" in done.stderr or "header declares" in done.stderr), (
-        done.stderr
-    )
+    assert done.returncode == 2 and ("above the limit" in done.stderr or "header declares" in done.stderr), done.stderr
 
 
 def test_a_short_fuzz():

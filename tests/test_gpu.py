@@ -88,15 +88,11 @@ def test_a_cg_step_costs_five_launches_and_far_below_one_wait(cupy):
     np.testing.assert_allclose(chain(n) @ found.x.get(), 1, atol=2e-6)
 
 
-@pytest.mark.parametrize(
-    "method", ["gcg1", *(pytest.param(name, marks=pytest.mark.slow) for name in ("gcg4", "auto"))]
-)
+@pytest.mark.parametrize("method", ["gcg1", *(pytest.param(name, marks=pytest.mark.slow) for name in ("gcg4", "auto"))])
 def test_whole_solves_keep_the_budget(cupy, method):
     A = chain(1100)
     on_device = gpu_backend().sparse.csr_matrix(A)
-    operator = sys.modules["cupyx.scipy.sparse.linalg"].LinearOperator(
-        A.shape, on_device.__matmul__, dtype=float
-    )
+    operator = sys.modules["cupyx.scipy.sparse.linalg"].LinearOperator(A.shape, on_device.__matmul__, dtype=float)
     meter.reset()
     assert solve_qp(operator, cupy.ones(1100), lower=0, method=method, tol=1e-3).converged
     assert meter.products > 500
@@ -105,9 +101,7 @@ def test_whole_solves_keep_the_budget(cupy, method):
     assert meter.launches <= 8 * meter.products
 
 
-@pytest.mark.parametrize(
-    "method", ["auto", *(pytest.param(name, marks=pytest.mark.slow) for name in METHODS[1:])]
-)
+@pytest.mark.parametrize("method", ["auto", *(pytest.param(name, marks=pytest.mark.slow) for name in METHODS[1:])])
 @pytest.mark.parametrize("convert", [np.asarray, sp.csc_matrix])
 def test_the_matrix_goes_up_once_and_no_long_vector_comes_down(cupy, wide, method, convert):
     X, y, tau = wide
@@ -142,9 +136,7 @@ def test_a_matrix_too_large_for_the_device_stays_on_the_host(cupy, fit_intercept
     meter.limit = meter.used + X.nbytes // 3
     result = solve_lasso(X, y, 0.1 * tau_max(X, y), device="cuda", fit_intercept=fit_intercept)
     assert result.device == "cuda:0"
-    assert_proven(
-        X - fit_intercept * X.mean(axis=0), y - fit_intercept * y.mean(), 0.1 * tau_max(X, y), result
-    )
+    assert_proven(X - fit_intercept * X.mean(axis=0), y - fit_intercept * y.mean(), 0.1 * tau_max(X, y), result)
     blocks = [shape[1] for shape in meter.uploads if len(shape) == 2 and shape[0] == 400]
     assert blocks and max(blocks) < N / 4  # only working sets went up
 
@@ -178,9 +170,7 @@ FAULTS = {
         "InsufficientDriver.*--gpus all",
     ),
     "no library": (
-        lambda cupy: mock.patch.object(
-            cupy.ndarray, "__matmul__", side_effect=ImportError("libcublas.so.12")
-        ),
+        lambda cupy: mock.patch.object(cupy.ndarray, "__matmul__", side_effect=ImportError("libcublas.so.12")),
         "libcublas.*pip install",
     ),
     "no memory": (lambda cupy: mock.patch.object(meter, "limit", 0), "too little free memory"),
@@ -204,9 +194,7 @@ def test_a_device_that_is_not_there(cupy, wide):
         solve_lasso(*wide, device="cuda:3")
 
 
-@pytest.mark.parametrize(
-    ("old", "new"), [("beta * d[i]", "d[i]"), ("KERNEL cg_start(", "KERNEL cg_start(Index")]
-)
+@pytest.mark.parametrize(("old", "new"), [("beta * d[i]", "d[i]"), ("KERNEL cg_start(", "KERNEL cg_start(Index")])
 def test_a_wrong_kernel_warns_and_its_twin_takes_over(cupy, wide, monkeypatch, old, new):
     source = fused.source
     monkeypatch.setattr(fused, "source", lambda dtype: source(dtype).replace(old, new))
@@ -225,9 +213,7 @@ def test_host_operator_and_cpu_solve_of_device_input(cupy, wide):
 def test_estimator_on_device_arrays(cupy):
     X, y = regression(40, 8)
     model = LassoCV(alphas=5, cv=2).fit(cupy.asarray(X), cupy.asarray(y))
-    np.testing.assert_allclose(
-        model.predict(cupy.asarray(X)).get(), LassoCV(alphas=5, cv=2).fit(X, y).predict(X)
-    )
+    np.testing.assert_allclose(model.predict(cupy.asarray(X)).get(), LassoCV(alphas=5, cv=2).fit(X, y).predict(X))
 
 
 def test_check_and_info(device, capsys):

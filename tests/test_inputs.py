@@ -73,8 +73,7 @@ FORMS = {
     "untidy csc": lambda _: untidy(sp.csc_array),
     "untidy coo": lambda _: untidy(sp.csr_array).tocoo(),
     **{
-        name: lambda _, name=name: sp.coo_array(X).asformat(name)
-        for name in ("csr", "csc", "bsr", "dia", "dok", "lil")
+        name: lambda _, name=name: sp.coo_array(X).asformat(name) for name in ("csr", "csc", "bsr", "dia", "dok", "lil")
     },
 }
 
@@ -102,9 +101,7 @@ def test_every_form_gives_the_answer_and_is_unchanged(form, method, tmp_path):
 
 
 def operator(**changes):
-    return SimpleNamespace(
-        **{"shape": X.shape, "dtype": float, "matvec": X.dot, "rmatvec": X.T.dot, **changes}
-    )
+    return SimpleNamespace(**{"shape": X.shape, "dtype": float, "matvec": X.dot, "rmatvec": X.T.dot, **changes})
 
 
 def with_entry(value):
@@ -172,9 +169,7 @@ def test_an_operator_that_turns_to_nan_later(device, method):
         return matrix @ v * (np.nan if len(calls) > 3 else 1)
 
     with pytest.raises(ValueError, match="NaN"):
-        solve_lasso(
-            operator(matvec=matvec, rmatvec=lambda r: matrix.T @ r), device.array(Y), 0.1, method=method
-        )
+        solve_lasso(operator(matvec=matvec, rmatvec=lambda r: matrix.T @ r), device.array(Y), 0.1, method=method)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -193,9 +188,7 @@ def test_threads_share_nothing_and_leave_no_trace():
     with threadpool_limits(2):
         before = threadpool_info(), np.random.get_state()[1].tobytes(), random.getstate(), np.geterr()
         with ThreadPoolExecutor(4) as pool:
-            results = list(
-                pool.map(lambda tau: solve_lasso(X, Y, tau, method="gcg4" if tau > TAU else "auto"), taus)
-            )
+            results = list(pool.map(lambda tau: solve_lasso(X, Y, tau, method="gcg4" if tau > TAU else "auto"), taus))
         with pytest.raises(ZeroDivisionError):
             solve_lasso(X, Y, TAU, callback=lambda progress: 1 / 0)
         assert before == (

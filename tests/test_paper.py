@@ -61,7 +61,7 @@ def test_tpcg_keeps_to_its_face_and_its_step_bounds(seed, rank, upper, monkeypat
 
 
 def test_release_is_the_exact_line_search():
-    A, b, run = random_run(3)
+    A, _, run = random_run(3)
     x = run.start.x
     projected = run.start.v * (x == 0)
     step = projected @ projected / (projected @ A @ projected)  # (3.17)
@@ -91,9 +91,7 @@ def test_cg_finds_the_ray_of_theorem_a2():
 @pytest.mark.parametrize("rank", [3, 12])
 def test_gcg_ends_finitely_and_never_raises_f(method, rank, monkeypatch):
     accept, values = Run.accept, []
-    monkeypatch.setattr(
-        Run, "accept", lambda run, point: values.append(point.objective) or accept(run, point)
-    )
+    monkeypatch.setattr(Run, "accept", lambda run, point: values.append(point.objective) or accept(run, point))
     for seed in range(6):
         values.clear()
         X, y = regression(rank, 5, seed)
@@ -105,9 +103,7 @@ def test_gcg_ends_finitely_and_never_raises_f(method, rank, monkeypatch):
 @pytest.mark.parametrize("seed", range(5))
 def test_lower_bounds_never_exceed_the_optimum(seed):
     X, y = regression(10, 14, seed)
-    problem = Problem(
-        LassoModel(as_operator(X, "X"), y, None, False).precise, as_penalty(2.0, None, None, 14, CPU)
-    )
+    problem = Problem(LassoModel(as_operator(X, "X"), y, None, False).precise, as_penalty(2.0, None, None, 14, CPU))
     least, best = reference_qp(X.T @ X, X.T @ y, 2.0) + y @ y / 2, solve_lasso(X, y, 2.0, tol=1e-12).x
     rng = np.random.default_rng(seed)
     for size in np.logspace(-9, 1, 30):

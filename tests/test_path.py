@@ -14,9 +14,7 @@ def test_path_matches_scikit_learn_with_true_gaps(device, kind):
     expected = linear_model.lasso_path(X, y, alphas=path.taus / 40, tol=1e-12, max_iter=100_000)[1].T
     assert path.taus[0] == pytest.approx(tau_max(X, y)) and np.abs(path.coefs[0]).max() < 1e-12
     assert kind == "operator" or path.n_matvec < 30
-    for tau, x, gap, objective, best in zip(
-        path.taus, path.coefs, path.gaps, path.objectives, expected, strict=True
-    ):
+    for tau, x, gap, objective, best in zip(path.taus, path.coefs, path.gaps, path.objectives, expected, strict=True):
         assert objective == pytest.approx(lasso_objective(X, y, tau, x), rel=1e-12)
         assert objective - lasso_objective(X, y, tau, best) - 1e-12 <= gap <= 1e-6 * objective
 
@@ -38,9 +36,7 @@ def test_path_with_every_option(device, method, ridge):
     np.testing.assert_allclose(path.intercepts, y.mean() - path.coefs @ (X + 3).mean(axis=0))
     Xc, yc = X - X.mean(axis=0), y - y.mean()
     for tau, objective in zip(path.taus, path.objectives, strict=True):
-        least = (
-            reference_qp(Xc.T @ Xc + ridge * np.eye(8), Xc.T @ yc, tau * weights, lower, 1.5) + yc @ yc / 2
-        )
+        least = reference_qp(Xc.T @ Xc + ridge * np.eye(8), Xc.T @ yc, tau * weights, lower, 1.5) + yc @ yc / 2
         assert objective == pytest.approx(least, rel=1e-6)
 
 

@@ -46,9 +46,7 @@ class Case(NamedTuple):
 
     def lasso_value(self, x):
         """Exact."""
-        X, y, tau, x = (
-            np.vectorize(Fraction, [object])(part) for part in (self.X, self.y, self.finite_tau, x)
-        )
+        X, y, tau, x = (np.vectorize(Fraction, [object])(part) for part in (self.X, self.y, self.finite_tau, x))
         return ((y - X @ x) ** 2).sum() / 2 + tau @ abs(x)
 
 
@@ -64,9 +62,7 @@ def cases(draw):
     lower, upper = np.array([draw(st.sampled_from(BOXES)) for _ in range(n)], dtype=float).T
     tau = np.array([draw(st.sampled_from([1, 0, 0.25, 3, INF])) for _ in range(n)], dtype=float)
     tau[(tau == INF) & ((lower > 0) | (upper < 0))] = 1
-    return Case(
-        X, np.array(integers(m, 6), dtype=float), np.array(integers(n, 6), dtype=float), tau, lower, upper
-    )
+    return Case(X, np.array(integers(m, 6), dtype=float), np.array(integers(n, 6), dtype=float), tau, lower, upper)
 
 
 each_method = pytest.mark.parametrize("method", METHODS)

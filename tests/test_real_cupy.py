@@ -67,17 +67,13 @@ def test_cupy_has_everything_that_the_stand_in_has(real):
         {"data", "indices", "indptr", "row", "col", "around"},
     )
     for kind in ("csr_matrix", "csc_matrix"):
-        assert public(getattr(standin.MODULES[sparse.__name__], kind)) - stored <= public(
-            getattr(sparse, kind)
-        )
+        assert public(getattr(standin.MODULES[sparse.__name__], kind)) - stored <= public(getattr(sparse, kind))
 
 
 def test_cupy_takes_every_keyword_that_the_package_passes(real):
     checked = 0
     for call in (
-        node
-        for node in package_nodes()
-        if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)
+        node for node in package_nodes() if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)
     ):
         if is_xp(call.func):
             function = getattr(real, call.func.attr)

@@ -60,9 +60,7 @@ def test_weighted_elastic_net_with_intercept(device, method, kind):
     X, y = regression(30, 12, seed=3)
     X, weights = (X + 1) * (np.abs(X) > 0.4), np.random.default_rng(0).integers(0, 4, 30).astype(float)
     total, settings = weights.sum(), {"sample_weight": weights, "fit_intercept": True}
-    result = device.lasso(
-        X, y, 0.1 * total, ridge=0.1 * total, tol=1e-11, method=method, kind=kind, **settings
-    )
+    result = device.lasso(X, y, 0.1 * total, ridge=0.1 * total, tol=1e-11, method=method, kind=kind, **settings)
     expected = ElasticNet(0.2, l1_ratio=0.5, tol=1e-14).fit(X, y, sample_weight=weights)
     assert_allclose([*result.x, result.intercept], [*expected.coef_, expected.intercept_], atol=2e-5)
     theta, used = result.dual, weights > 0  # the dual problem, as the manual states it
@@ -177,9 +175,7 @@ def test_warm_start_at_the_answer_takes_no_step(device, method):
 def test_callback_and_limits(method):
     X, y = regression(60, 900, support=30)
     seen = []
-    result = solve_lasso(
-        X, y, 1.0, method=method, callback=lambda progress: seen.append(progress) or len(seen) == 2
-    )
+    result = solve_lasso(X, y, 1.0, method=method, callback=lambda progress: seen.append(progress) or len(seen) == 2)
     assert (result.status, result.n_iter, [progress.n_iter for progress in seen]) == (
         "interrupted",
         2,

@@ -71,19 +71,22 @@ class CudaBackend(Backend):
             self._kernels[dtype] = checked_kernels(self.xp, dtype)
         return self._kernels[dtype]
 
+    def _primitives(self, x: Array) -> Any:
+        return self.fused(x.dtype) or super()
+
     def subgradient(
         self, x: Array, g: Array, tau: Array, lower: Array, upper: Array, scale: Array
     ) -> tuple[Array, Array, Norms]:
-        return (self.fused(x.dtype) or super()).subgradient(x, g, tau, lower, upper, scale)
+        return self._primitives(x).subgradient(x, g, tau, lower, upper, scale)
 
     def step_to_boundary(self, x: Array, d: Array, lower: Array, upper: Array) -> float:
-        return (self.fused(x.dtype) or super()).step_to_boundary(x, d, lower, upper)
+        return self._primitives(x).step_to_boundary(x, d, lower, upper)
 
     def trial_point(self, x: Array, d: Array, step: float, lower: Array, upper: Array) -> Array:
-        return (self.fused(x.dtype) or super()).trial_point(x, d, step, lower, upper)
+        return self._primitives(x).trial_point(x, d, step, lower, upper)
 
     def start_cg(self, *arguments: Any) -> Any:
-        return (self.fused(arguments[0].dtype) or super()).start_cg(*arguments)
+        return self._primitives(arguments[0]).start_cg(*arguments)
 
 
 class _DeviceFactor:

@@ -104,9 +104,7 @@ class FusedCG:
         (q,) = kernels.vectors(product)
         kernels.over("cg_measure", n, x, d, q, *self._intervals, partials)
         kernels.finish("cg_measure", n, partials, state)
-        kernels.over(
-            "cg_update", n, x, r, d, q, self._weight, *self._intervals, *self._limit, state, partials
-        )
+        kernels.over("cg_update", n, x, r, d, q, self._weight, *self._intervals, *self._limit, state, partials)
         kernels.finish("cg_update", n, partials, state)
         kernels.over("cg_direction", n, d, r, self._weight, state)
 
@@ -134,9 +132,7 @@ def checked_kernels(xp: Any, dtype: np.dtype) -> Fused | None:
     except Exception as error:
         if is_out_of_memory(error):
             raise
-        warnings.warn(
-            f"the fused {dtype} CUDA kernels are not used, so steps will be slower: {error}", stacklevel=2
-        )
+        warnings.warn(f"the fused {dtype} CUDA kernels are not used, so steps will be slower: {error}", stacklevel=2)
         return None
     return kernels
 

@@ -47,9 +47,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     group.add_argument("--encoding", metavar="NAME", help="such as cp1251")
     group.add_argument("--delimiter", type=_delimiter, metavar="CHAR", help="one character, tab or space")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
-    group.add_argument(
-        "--header-row", type=_number(int, 0), metavar="N", help="the row with the names; 0 for none"
-    )
+    group.add_argument("--header-row", type=_number(int, 0), metavar="N", help="the row with the names; 0 for none")
     group.add_argument(
         "--missing", action="append", default=[], metavar="WORD", help="one more mark of a missing value"
     )
@@ -68,9 +66,7 @@ def _add_solving(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("solving")
     _add_device(group)
     group.add_argument("--method", default="auto", choices=sorted(METHODS))
-    group.add_argument(
-        "--tol", type=_number(float, 0), help="relative tolerance (default 1e-6; 1e-4 for float32)"
-    )
+    group.add_argument("--tol", type=_number(float, 0), help="relative tolerance (default 1e-6; 1e-4 for float32)")
     group.add_argument("--max-iter", type=_number(int, 0), metavar="N")
     group.add_argument("--max-time", type=_number(float, 0), metavar="SECONDS", help="for each solve or path")
     group.add_argument("--scheduler", metavar="ADDRESS", help="spread the matrix over this Dask cluster")
@@ -78,9 +74,7 @@ def _add_solving(command: argparse.ArgumentParser) -> None:
 
 
 def parser() -> argparse.ArgumentParser:
-    top = _Parser(
-        prog="gcg-gpu", description="Lasso and bound-constrained quadratic programs, with proven answers."
-    )
+    top = _Parser(prog="gcg-gpu", description="Lasso and bound-constrained quadratic programs, with proven answers.")
     top.add_argument("--version", action="version", version=f"gcg-gpu {__version__}")
     commands = top.add_subparsers(required=True, metavar="COMMAND")
 
@@ -96,9 +90,7 @@ def parser() -> argparse.ArgumentParser:
         help="CSV, TSV, xlsx, LIBSVM, Matrix Market, .npy, .npz or .mat; - for standard input",
     )
     fit.add_argument("y_file", nargs="?", metavar="Y_FILE", help="the target, if it is not in FILE")
-    fit.add_argument(
-        "--target", metavar="COLUMN", help="a name, or a number from 1 (default: the last column)"
-    )
+    fit.add_argument("--target", metavar="COLUMN", help="a name, or a number from 1 (default: the last column)")
     level = fit.add_mutually_exclusive_group()
     level.add_argument("--tau", type=_number(float, 0), metavar="T", help="the penalty")
     level.add_argument(
@@ -122,31 +114,21 @@ def parser() -> argparse.ArgumentParser:
             help=f"{side} bound on coefficients",
         )
     fit.add_argument("--exclude", action="append", default=[], metavar="COLUMNS", help="leave these out")
-    fit.add_argument(
-        "--categorical", action="append", default=[], metavar="COLUMNS", help="read these as text"
-    )
+    fit.add_argument("--categorical", action="append", default=[], metavar="COLUMNS", help="read these as text")
     fit.add_argument("--no-intercept", action="store_true")
-    fit.add_argument(
-        "--no-standardize", action="store_true", help="penalise coefficients in the file's own units"
-    )
+    fit.add_argument("--no-standardize", action="store_true", help="penalise coefficients in the file's own units")
     fit.add_argument("--folds", type=_number(int, 2), metavar="K", help="of the cross-validation (default 5)")
     fit.add_argument("--seed", type=_number(int, 0), default=0, help="for the split into folds")
-    fit.add_argument(
-        "--plot", metavar="FILE", help="draw the path and the validation curve as .png, .svg or .pdf"
-    )
+    fit.add_argument("--plot", metavar="FILE", help="draw the path and the validation curve as .png, .svg or .pdf")
 
     quadratic = command("qp", qp.run, "Minimise x'Ax/2 - b'x + tau*|x| within bounds.")
     quadratic.add_argument("a_file", metavar="A_FILE")
     quadratic.add_argument("b_file", metavar="B_FILE")
     for name in ("tau", "lower", "upper"):
-        quadratic.add_argument(
-            f"--{name}", metavar=name[0].upper(), help="a number, or a file with one a coefficient"
-        )
+        quadratic.add_argument(f"--{name}", metavar=name[0].upper(), help="a number, or a file with one a coefficient")
     quadratic.add_argument("--target", metavar="NAME", help="b's column or variable, if B_FILE has several")
 
-    applied = command(
-        "predict", predict.run, "Apply a fit saved as JSON to new rows, matching columns by name."
-    )
+    applied = command("predict", predict.run, "Apply a fit saved as JSON to new rows, matching columns by name.")
     applied.add_argument("model", metavar="MODEL.json")
     applied.add_argument("file", metavar="FILE")
 
@@ -156,7 +138,5 @@ def parser() -> argparse.ArgumentParser:
     _add_solving(fit)
     _add_solving(quadratic)
     command("info", diagnostics.info, "Show versions and devices, and why a GPU is or is not usable.")
-    _add_device(
-        command("check", diagnostics.check, "Solve built-in problems on a device, and verify the answers.")
-    )
+    _add_device(command("check", diagnostics.check, "Solve built-in problems on a device, and verify the answers."))
     return top

@@ -21,15 +21,12 @@ from .terminal import Terminal
 
 
 def info(arguments: Namespace, terminal: Terminal) -> int:
-    threads = max(
-        (pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"), default=1
-    )
+    threads = max((pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"), default=1)
     terminal.say(
-        f"gcg-gpu    {__version__} on Python {platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}",
+        f"gcg-gpu    {__version__} on Python {platform.python_version()}",
+        f"libraries  NumPy {np.__version__}, SciPy {scipy.__version__}",
         "face loop  "
-        + (
-            "compiled" if block.COMPILED else "NumPy (install with a C compiler for the faster, compiled one)"
-        ),
+        + ("compiled" if block.COMPILED else "NumPy (install with a C compiler for the faster, compiled one)"),
         f"cpu        {usable_cpus()} usable, {threads} BLAS threads",
         *_gpu_lines(),
     )
@@ -44,11 +41,7 @@ def _gpu_lines() -> Iterator[str]:
             assert isinstance(backend, CudaBackend)
             count = backend.xp.cuda.runtime.getDeviceCount()
             with backend.activate():
-                kernels = (
-                    "fused kernels checked"
-                    if backend.fused(np.dtype(np.float64))
-                    else "fused kernels not in use"
-                )
+                kernels = "fused kernels checked" if backend.fused(np.dtype(np.float64)) else "fused kernels not in use"
             yield f"{backend.name:<10} usable: {backend.describe()}, {kernels}"
         except DeviceError as error:
             yield f"gpu        not usable: {error}"
@@ -72,9 +65,7 @@ def _box_error(A: Any, b: np.ndarray, upper: float, result: Result) -> float:
     x, gradient = result.x, A @ result.x - b
     if x.min() < 0 or x.max() > upper:
         return np.inf
-    return float(
-        np.abs(np.maximum(gradient, 0) * (x > 0) + np.minimum(gradient, 0) * (x < upper)).max() / b.max()
-    )
+    return float(np.abs(np.maximum(gradient, 0) * (x > 0) + np.minimum(gradient, 0) * (x < upper)).max() / b.max())
 
 
 def _problems() -> Iterator[tuple[str, Callable[..., Result], Callable[[Result], float], float]]:
@@ -100,9 +91,9 @@ def check(arguments: Namespace, terminal: Terminal) -> int:
     if device == "auto":  # a GPU if there is one, though these problems are small
         try:
             device = gpu_backend().name
-        except DeviceError as error:
+        except DeviceError as reason:
             device = "cpu"
-            terminal.note(f"checking the CPU only: {error}")
+            terminal.note(f"checking the CPU only: {reason}")
     for name, solve, error_of, tol in _problems():
         results = []
         for where in dict.fromkeys([device, "cpu"]):

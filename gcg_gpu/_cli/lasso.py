@@ -45,9 +45,7 @@ def run(arguments: Namespace, terminal: Terminal) -> int:
         not arguments.no_intercept,
         arguments.l1_ratio,
     )
-    selection = Selection(
-        arguments.target, arguments.variable, arguments.exclude, arguments.categorical, intercept
-    )
+    selection = Selection(arguments.target, arguments.variable, arguments.exclude, arguments.categorical, intercept)
     data = load_dataset(arguments.file, arguments.y_file, reading, selection)
     lower, upper = (
         _bounds(arguments.lower, data, "--lower", -math.inf),
@@ -73,9 +71,7 @@ def run(arguments: Namespace, terminal: Terminal) -> int:
             result = replace(result, status=Status.interrupted, converged=False)
         result, regression.options = replace(result, time=perf_counter() - started), options
         residual = (
-            data.y
-            - regression.operator.precise().matvec(result.x.astype(np.float64))
-            - (result.intercept or 0.0)
+            data.y - regression.operator.precise().matvec(result.x.astype(np.float64)) - (result.intercept or 0.0)
         )
         record = _record(result, data, alpha, residual, validation, arguments)
         try:
@@ -123,9 +119,7 @@ def _cross_validate(
     m, n = regression.operator.shape
     folds = arguments.folds or max(2, min(5, m))
     if m < folds:
-        raise InputError(
-            f"{folds} folds need at least {folds} rows, and there are {m}; use --folds or --tau-ratio"
-        )
+        raise InputError(f"{folds} folds need at least {folds} rows, and there are {m}; use --folds or --tau-ratio")
     # With more columns than rows, small penalties only interpolate.
     depth = (1e-5 if m > n else 1e-3) * (1e-3 if arguments.l1_ratio < 1e-3 else 1)
     alphas, done, errors = (largest or 1.0) * geometric_grid(_ALPHAS, depth), 0, []
@@ -149,9 +143,7 @@ def _cross_validate(
         return None
     validation = Validation(alphas, np.array(errors).T)
     if validation.best == _ALPHAS - 1:
-        terminal.note(
-            f"the least penalty tried, --tau-ratio {depth:g}, was the best; a smaller one may be better"
-        )
+        terminal.note(f"the least penalty tried, --tau-ratio {depth:g}, was the best; a smaller one may be better")
     return validation
 
 
@@ -223,9 +215,7 @@ def _plot(
         (11 if validation else 6.5, 4.5), layout="constrained"
     )
     axes = figure.subplots(1, 2 if validation else 1, squeeze=False)[0]
-    draw_path(
-        axes[0], alphas, regression.path(alphas, mix).coefs * regression.deviations(), data.names, "alpha"
-    )
+    draw_path(axes[0], alphas, regression.path(alphas, mix).coefs * regression.deviations(), data.names, "alpha")
     axes[0].set_ylabel("coefficient × deviation of its column")
     if alpha > 0:
         axes[0].axvline(alpha, color="black", linestyle="--", linewidth=1)

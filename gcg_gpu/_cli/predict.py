@@ -59,9 +59,7 @@ def _load(path: str, terminal: Terminal) -> Fit:
     if not isinstance(saved, dict) or type(saved.get("format_version")) is not int:
         raise InputError(f"it has no format_version, so it is not a saved fit; {cure}")
     if saved["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"its format_version {saved['format_version']} is from a newer gcg-gpu; upgrade this one"
-        )
+        raise InputError(f"its format_version {saved['format_version']} is from a newer gcg-gpu; upgrade this one")
     intercept, coefficients, indicators = (
         saved.get("intercept"),
         saved.get("coefficients"),
@@ -93,7 +91,7 @@ def _on_table(fit: Fit, table: Table, reading: Reading) -> np.ndarray:
             labels = table.labels(table.find(column, "the fit", by_number=False))
             if unseen := sorted({label for label in labels if label is not None and label not in effects}):
                 reading.note(
-                    f"column {shown(column)}: the fit never saw {listed(list(map(shown, unseen)))}, so no indicator is set"
+                    f"column {shown(column)}: no indicator is set for the new {listed(list(map(shown, unseen)))}"
                 )
             values += [math.nan if label is None else effects.get(label, 0.0) for label in labels]
     for name, coefficient in plain.items():
@@ -112,8 +110,6 @@ def _on_matrix(fit: Fit, content: Arrays, variable: str | None, reading: Reading
     names = numbered(content, X.shape[1])
     for name in sorted({name for name, value in fit.coefficients.items() if value}.difference(names)):
         if not (content.open_ended and name[:1] == "x" and name[1:].isdecimal()):
-            raise InputError(
-                f"the fit needs the column {shown(name)}, but these are {names[0]} to {names[-1]}"
-            )
+            raise InputError(f"the fit needs the column {shown(name)}, but these are {names[0]} to {names[-1]}")
     x = np.array([fit.coefficients.get(name, 0.0) for name in names], dtype=np.float64)
     return as_operator(X, "X").precise().matvec(x) + fit.intercept

@@ -33,9 +33,7 @@ def run(arguments: Namespace, terminal: Terminal) -> int:
     tau, lower, upper = (_number_or_file(text, name, reading) for name, text in given.items())
     with spread(A, arguments.scheduler) as A:
         terminal.start_solving()
-        result = run_qp(
-            A, b, 0.0 if tau is None else tau, lower, upper, None, replace(options, started=perf_counter())
-        )
+        result = run_qp(A, b, 0.0 if tau is None else tau, lower, upper, None, replace(options, started=perf_counter()))
     x = result.x
     record = {"kind": "qp", **outcome(result), "intercept": None, "x": x, "ray": result.ray}
     try:

@@ -37,19 +37,13 @@ def prepare(arguments: Namespace, terminal: Terminal, *inputs: str | None) -> Re
 
 def options_from(arguments: Namespace, terminal: Terminal) -> Options:
     limits = arguments.max_iter, arguments.max_time
-    options = Options.checked(
-        arguments.method, arguments.tol, 0.0, *limits, arguments.device, None, arguments.verbose
-    )
+    options = Options.checked(arguments.method, arguments.tol, 0.0, *limits, arguments.device, None, arguments.verbose)
     return replace(options, cancelled=lambda: terminal.interrupted)
 
 
 def with_bar(options: Options, terminal: Terminal) -> Options:
     tol = 1e-6 if options.tol is None else options.tol
-    return (
-        options
-        if options.verbose
-        else replace(options, callback=lambda progress: terminal.solve_bar(progress, tol))
-    )
+    return options if options.verbose else replace(options, callback=lambda progress: terminal.solve_bar(progress, tol))
 
 
 @contextmanager

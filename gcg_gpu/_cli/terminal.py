@@ -69,12 +69,8 @@ class Terminal:
 
     def solve_bar(self, progress: Progress, tol: float) -> None:
         """Digits reached, of those asked for."""
-        error = (
-            progress.gap / progress.objective if progress.gap and progress.objective else progress.optimality
-        )
-        self.bar(
-            "solving", min(1, max(0, math.log(max(error, 1e-300)) / math.log(min(max(tol, 1e-16), 0.5))))
-        )
+        error = progress.gap / progress.objective if progress.gap and progress.objective else progress.optimality
+        self.bar("solving", min(1, max(0, math.log(max(error, 1e-300)) / math.log(min(max(tol, 1e-16), 0.5)))))
 
     def _clear(self) -> None:
         if self._drawn:
@@ -88,9 +84,7 @@ class Terminal:
                 raise KeyboardInterrupt
             self.interrupted = True
 
-        numbers = (
-            (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-        )
+        numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
         previous = {number: signal.signal(number, handle) for number in numbers}
         try:
             yield

@@ -25,13 +25,12 @@ _SPARSE_PARTS = {"data", "indices", "indptr", "shape"}
 def _check_npy_header(stream: IO[bytes], size: int) -> None:
     version = np.lib.format.read_magic(stream)
     read = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-    shape, _, dtype = read(stream)
+    with warnings.catch_warnings(action="ignore"):  # about the syntax of a damaged header
+        shape, _, dtype = read(stream)
     if dtype.hasobject:
         raise InputError("it holds pickled objects, which are never loaded; save plain numeric arrays")
     if (declared := math.prod(shape) * max(dtype.itemsize, 1)) > size - stream.tell():
-        raise InputError(
-            f"its header declares the shape {shape}, or {declared} bytes, but it holds only {size}"
-        )
+        raise InputError(f"its header declares the shape {shape}, or {declared} bytes, but it holds only {size}")
     stream.seek(0)
 
 
@@ -59,9 +58,7 @@ def read_npz(stream: IO[bytes]) -> dict[str, Any]:
     if "format" in arrays:
         stream.seek(0)
         matrix = scipy.sparse.load_npz(stream)
-    elif (
-        arrays.keys() >= _SPARSE_PARTS
-    ):  # the length of indptr tells CSC from CSR; a square one is taken as CSC
+    elif arrays.keys() >= _SPARSE_PARTS:  # the length of indptr tells CSC from CSR; a square one is taken as CSC
         kind = scipy.sparse.csc_matrix if len(arrays["indptr"]) == columns + 1 else scipy.sparse.csr_matrix
         matrix = kind((arrays["data"], arrays["indices"], arrays["indptr"]), shape=(rows, columns))
     else:
@@ -99,16 +96,12 @@ def read_mat(stream: IO[bytes]) -> dict[str, Any]:
         fields = getattr(getattr(value, "dtype", None), "names", None)
         if fields and value.size == 1:
             inner = (
-                {name: value["data"].item()}
-                if "data" in fields
-                else {f"{name}.{f}": value[f].item() for f in fields}
+                {name: value["data"].item()} if "data" in fields else {f"{name}.{f}": value[f].item() for f in fields}
             )
         else:
             inner = {name: value}
         found |= {
-            key: _checked(item)
-            for key, item in inner.items()
-            if hasattr(item, "dtype") and item.dtype.kind in "fiubc"
+            key: _checked(item) for key, item in inner.items() if hasattr(item, "dtype") and item.dtype.kind in "fiubc"
         }
     return {name: value for name, value in found.items() if not name.startswith("__")}
 

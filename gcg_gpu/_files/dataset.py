@@ -18,9 +18,7 @@ class Dataset(NamedTuple):
     y: np.ndarray
     names: list[str]
     target: str
-    indicators: dict[
-        str, dict[str, str | None]
-    ]  # text column -> value -> its column of X; None for a baseline
+    indicators: dict[str, dict[str, str | None]]  # text column -> value -> its column of X; None for a baseline
 
 
 class Selection(NamedTuple):
@@ -34,9 +32,7 @@ class Selection(NamedTuple):
 def each_name(table: Table, wanted: Sequence[str], flag: str) -> set[str]:
     """A value may list several names with commas, unless it is a name itself."""
     return {
-        table.find(name, flag)
-        for item in wanted
-        for name in ([item] if item in table.columns else item.split(","))
+        table.find(name, flag) for item in wanted for name in ([item] if item in table.columns else item.split(","))
     }
 
 
@@ -49,10 +45,7 @@ def _is_vector(value: Any) -> bool:
 
 
 def _describe(variables: dict[str, Any]) -> str:
-    return (
-        listed([f"{name} ({' × '.join(map(str, value.shape))})" for name, value in variables.items()], 10)
-        or "none"
-    )
+    return listed([f"{name} ({' × '.join(map(str, value.shape))})" for name, value in variables.items()], 10) or "none"
 
 
 def _variable(variables: dict[str, Any], wanted: str, flag: str) -> str:
@@ -85,23 +78,17 @@ def _only(
     return candidates[0]
 
 
-def pick_matrix(
-    content: Arrays, wanted: str | None, reading: Reading, besides: str | None = None
-) -> tuple[str, Any]:
+def pick_matrix(content: Arrays, wanted: str | None, reading: Reading, besides: str | None = None) -> tuple[str, Any]:
     variables = content.variables
     if wanted is not None:
         name = _variable(variables, wanted, "--variable")
     else:
         others = [name for name, value in variables.items() if name != besides and value.ndim]
-        candidates = [
-            name for name in others if not _is_vector(variables[name]) or name in ("X", "A")
-        ] or others
+        candidates = [name for name in others if not _is_vector(variables[name]) or name in ("X", "A")] or others
         name = _only(variables, ("X", "A", "x"), candidates, "the matrix", "--variable", reading)
     value = variables[name]
     if value.ndim not in (1, 2) or value.dtype.kind not in "fiub":
-        raise InputError(
-            f"it holds {value.dtype} in the shape {value.shape}, where a matrix of real numbers is needed"
-        )
+        raise InputError(f"it holds {value.dtype} in the shape {value.shape}, where a matrix of real numbers is needed")
     return name, value[:, None] if value.ndim == 1 else value
 
 
@@ -119,13 +106,9 @@ def pick_vector(
     """`wanted` is a variable's name, or NAME:K for its column K, from 1."""
     if wanted is None:
         candidates = [name for name, value in variables.items() if _is_vector(value) or name in usual]
-        wanted = _only(
-            variables, usual, candidates or list(variables), f"the vector {usual[0]}", "--target", reading
-        )
+        wanted = _only(variables, usual, candidates or list(variables), f"the vector {usual[0]}", "--target", reading)
         if variables[wanted].ndim == 2 and not _is_vector(variables[wanted]) and wanted in usual:
-            reading.note(
-                f"the target is the first column of {_describe({wanted: variables[wanted]})}; --target {wanted}:2 is the second"
-            )
+            reading.note(f"the target is the first column of the matrix {wanted}; --target {wanted}:2 is the second")
             wanted += ":1"
     name, _, column = (wanted, "", "") if wanted in variables else wanted.partition(":")
     if len(variables) == 1 and name.isdecimal():
@@ -142,9 +125,7 @@ def _numeric(table: Table, name: str, finite: bool = True, complete: bool = True
     values = table.numbers(name, required=True, finite=finite)
     assert values is not None
     if complete and np.isnan(values).any():
-        raise InputError(
-            f"row {table.rows[int(np.isnan(values).argmax())]}, column {shown(name)}: a value is missing"
-        )
+        raise InputError(f"row {table.rows[int(np.isnan(values).argmax())]}, column {shown(name)}: a value is missing")
     return values
 
 
@@ -179,11 +160,7 @@ def load_matrix(path: str, reading: Reading, variable: str | None) -> Any:
 
 
 def load_dataset(path: str, y_path: str | None, reading: Reading, selection: Selection) -> Dataset:
-    target = (
-        None
-        if y_path is None
-        else load_vector(y_path, reading, ("y", "Y", "b"), selection.target, complete=False)
-    )
+    target = None if y_path is None else load_vector(y_path, reading, ("y", "Y", "b"), selection.target, complete=False)
     with about(path):
         content = read(path, reading, selection.target)
         if isinstance(content, Arrays):
@@ -211,11 +188,7 @@ def _from_arrays(
     if target is None and others:
         target = pick_vector(others, selection.target, ("y", "Y", "b"), reading)
     elif target is None:
-        column = (
-            names[-1]
-            if selection.target is None
-            else "x" + selection.target.strip().lower().removeprefix("x")
-        )
+        column = names[-1] if selection.target is None else "x" + selection.target.strip().lower().removeprefix("x")
         if column not in names:
             raise InputError(
                 f"--target: there is no column {shown(selection.target or '')}; they are {names[0]} to {names[-1]}"
@@ -227,9 +200,7 @@ def _from_arrays(
     _require_rows(X.shape[0], target[1])
     if left_out:
         if unknown := left_out.difference(names):
-            raise InputError(
-                f"--exclude: there is no column {shown(min(unknown))}; they are {names[0]} to {names[-1]}"
-            )
+            raise InputError(f"--exclude: there is no column {shown(min(unknown))}; they are {names[0]} to {names[-1]}")
         keep = [j for j, name in enumerate(names) if name not in left_out]
         if not keep:
             raise InputError("no column is left to fit with")
@@ -248,9 +219,7 @@ def _from_arrays(
     return Dataset(X, target[1], names, target[0], {})
 
 
-def _from_table(
-    table: Table, target: tuple[str, np.ndarray] | None, reading: Reading, selection: Selection
-) -> Dataset:
+def _from_table(table: Table, target: tuple[str, np.ndarray] | None, reading: Reading, selection: Selection) -> Dataset:
     left_out = each_name(table, selection.exclude, "--exclude")
     categorical = each_name(table, selection.categorical, "--categorical")
     if target is None:
@@ -260,9 +229,7 @@ def _from_table(
             usable = (name for name in reversed(table.columns) if name not in left_out | categorical)
             name = next((name for name in usable if table.numbers(name) is not None), "")
             if not name:
-                raise InputError(
-                    "no column of numbers is left to be the target; check --delimiter and --decimal"
-                )
+                raise InputError("no column of numbers is left to be the target; check --delimiter and --decimal")
             reading.note(f"the target is the last numeric column, {shown(name)}; --target picks another")
         target = name, _numeric(table, name, complete=False)
         left_out.add(name)
@@ -277,11 +244,7 @@ def _from_table(
             if name not in categorical and (reason := _uninformative(present, len(values))):
                 reading.note(f"dropped the text column {shown(name)}: {reason}; --categorical keeps it")
                 continue
-        gaps = (
-            np.isnan(values)
-            if isinstance(values, np.ndarray)
-            else np.array([label is None for label in values])
-        )
+        gaps = np.isnan(values) if isinstance(values, np.ndarray) else np.array([label is None for label in values])
         if gaps.all():
             reading.note(f"dropped the column {shown(name)}: it is empty")
         else:
@@ -322,9 +285,7 @@ def _complete_rows(table: Table, absent: dict[str, np.ndarray], reading: Reading
         if incomplete.all():
             raise InputError(f"every row lacks a value, in {where}; leave such columns out with --exclude")
         rows = listed([str(table.rows[row]) for row in np.flatnonzero(incomplete)])
-        reading.note(
-            f"dropped {incomplete.sum()} of {len(incomplete)} rows for missing values in {where}: row {rows}"
-        )
+        reading.note(f"dropped {incomplete.sum()} of {len(incomplete)} rows for missing values in {where}: row {rows}")
     return np.flatnonzero(~incomplete)
 
 
@@ -341,9 +302,7 @@ def _add_indicators(
         raise InputError(
             f"the text column {shown(name)} has {len(levels)} values, above the limit of {MAX_LEVELS}{cure}"
         )
-    require_room(
-        9 * len(labels) * (len(columns) + len(levels)), f"the {len(levels)} indicators of {shown(name)}", cure
-    )
+    require_room(9 * len(labels) * (len(columns) + len(levels)), f"the {len(levels)} indicators of {shown(name)}", cure)
     place = {level: code for code, level in enumerate(levels)}
     codes, made = np.array([place[label] for label in labels]), {}
     for level in levels:

@@ -45,9 +45,7 @@ def split_rows(text: str, delimiter: str) -> Iterator[Row]:
                 yield Row(number, cells)
             number = reader.line_num + 1
     except csv.Error as error:
-        raise InputError(
-            f"row {number} cannot be split ({error}); mend its quotes, or use --delimiter"
-        ) from None
+        raise InputError(f"row {number} cannot be split ({error}); mend its quotes, or use --delimiter") from None
 
 
 def find_delimiter(text: str, reading: Reading) -> str:
@@ -69,17 +67,11 @@ def find_delimiter(text: str, reading: Reading) -> str:
                 continue
         widths = [len(row.cells) for row in rows]
         width, count = Counter(widths[len(widths) // 3 :] or [0]).most_common(1)[0]
-        share = (
-            (count / len(widths[len(widths) // 3 :]) + widths.count(width) / len(widths) / 100)
-            if width > 1
-            else 0
-        )
+        share = (count / len(widths[len(widths) // 3 :]) + widths.count(width) / len(widths) / 100) if width > 1 else 0
         if share > best_share + 1e-9 and not (delimiter == " " and best_share > 0.75):
             best, best_share = delimiter, share
     if best != ",":
-        reading.note(
-            f"cells are separated by {'blanks' if best == ' ' else repr(best)}; --delimiter sets another"
-        )
+        reading.note(f"cells are separated by {'blanks' if best == ' ' else repr(best)}; --delimiter sets another")
     return best
 
 
@@ -100,11 +92,7 @@ def find_layout(sample: list[Row], reading: Reading, target: str | None = None) 
     width = max(Counter(len(row.cells) for row in body).most_common(), key=lambda pair: pair[::-1])[0]
     body = [row for row in body if len(row.cells) == width]
     used = [place for place in range(width) if any(row.cells[place] for row in body)]
-    numeric = [
-        place
-        for place in used
-        if 2 * sum(is_number(row.cells[place]) for row in body[-20:]) >= len(body[-20:])
-    ]
+    numeric = [place for place in used if 2 * sum(is_number(row.cells[place]) for row in body[-20:]) >= len(body[-20:])]
 
     def aligned(row: Row) -> list[str]:
         """R leaves out the header cell above its row names."""
@@ -113,24 +101,18 @@ def find_layout(sample: list[Row], reading: Reading, target: str | None = None) 
 
     def words(row: Row) -> list[str]:
         cells = aligned(row)
-        return [
-            cells[j] for j in numeric if not is_number(cells[j]) and not is_missing(cells[j], reading.missing)
-        ]
+        return [cells[j] for j in numeric if not is_number(cells[j]) and not is_missing(cells[j], reading.missing)]
 
     if reading.header_row == 0:
         return Layout(None, sample[0].number, width)
     if reading.header_row is not None:
         start = next((k for k, row in enumerate(sample) if row.number == reading.header_row), None)
         if start is None:
-            raise InputError(
-                f"--header-row {reading.header_row} is empty, or not among the first {SAMPLE} rows"
-            )
+            raise InputError(f"--header-row {reading.header_row} is empty, or not among the first {SAMPLE} rows")
         return Layout(aligned(sample[start]), reading.header_row + 1, max(width, 1))
     start = 0
     for row, following in pairwise(sample):
-        has_data = (
-            bool(numeric) and not words(row) and len(row.cells) >= width and any(map(is_number, row.cells))
-        )
+        has_data = bool(numeric) and not words(row) and len(row.cells) >= width and any(map(is_number, row.cells))
         outdone = (
             bool(numeric)
             and len(words(following)) == len(numeric)
@@ -141,10 +123,7 @@ def find_layout(sample: list[Row], reading: Reading, target: str | None = None) 
         )
         remark = row.cells[0].startswith(("#", "sep=")) and (words(following) or _length(row) < used[-1] + 1)
         if has_data or not (
-            outdone
-            or lone
-            or remark
-            or (len(row.cells) < width - 1 and not any(map(is_number, row.cells[:1])))
+            outdone or lone or remark or (len(row.cells) < width - 1 and not any(map(is_number, row.cells[:1])))
         ):
             break
         start += 1
@@ -162,7 +141,8 @@ def find_layout(sample: list[Row], reading: Reading, target: str | None = None) 
         return Layout(None, top.number, width)
     if _length(top) > width:
         raise InputError(
-            f"row {top.number} has {_length(top)} names, but the rows below have {width} cells; see --header-row and --delimiter"
+            f"row {top.number} has {_length(top)} names, but the rows below have {width} cells; "
+            "see --header-row and --delimiter"
         )
     return Layout(aligned(top), top.number + 1, width)
 
@@ -171,7 +151,9 @@ def _is_header(
     top: Row, cells: list[str], words: list[str], numeric: list[int], body: list[Row], target: str | None
 ) -> bool:
     numbers = [value_of(cells[j], styles_of(cells[j])[0]) for j in numeric if is_number(cells[j])]
-    counting = len(numbers) >= 2 and numbers[0] in (0, 1) and all(b == a + 1 for a, b in pairwise(numbers))
+    counting = (
+        len(numbers) >= (3 if words else 2) and numbers[0] in (0, 1) and all(b == a + 1 for a, b in pairwise(numbers))
+    )
     if not words:  # pandas names columns 0, 1, 2, ...
         whole = all(split_unit(row.cells[j])[0].lstrip("-").isdigit() for row in body[:20] for j in numeric)
         if not counting or numbers[0] != 0 or whole:
@@ -225,7 +207,5 @@ def data_rows(rows: list[Row], layout: Layout, reading: Reading) -> list[Row]:
                 "mend it, or check --delimiter and --header-row"
             )
     if dropped:
-        reading.note(
-            f"dropped row {listed(list(map(str, sorted(dropped))))}: a remark, a total or a repeated header"
-        )
+        reading.note(f"dropped row {listed(list(map(str, sorted(dropped))))}: a remark, a total or a repeated header")
     return kept

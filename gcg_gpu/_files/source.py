@@ -66,18 +66,14 @@ def zip_members(stream: IO[bytes]) -> list[str]:
     """The names in an archive, if what it unpacks to fits."""
     with zipfile.ZipFile(stream) as archive:
         members = archive.infolist()
-    require_room(
-        sum(item.file_size * (1 if item.filename.endswith(".npy") else 4) for item in members), "unpacked, it"
-    )
+    require_room(sum(item.file_size * (1 if item.filename.endswith(".npy") else 4) for item in members), "unpacked, it")
     stream.seek(0)
     return [item.filename for item in members]
 
 
 def decoded(stream: IO[bytes], reading: Reading) -> str:
     """With every line ending as \\n."""
-    require_room(
-        TEXT_GROWTH * stream.seek(0, io.SEEK_END), "parsed, this text", "; save it as .npy, which is mapped"
-    )
+    require_room(TEXT_GROWTH * stream.seek(0, io.SEEK_END), "parsed, this text", "; save it as .npy, which is mapped")
     stream.seek(0)
     data = stream.read()
     encoding = reading.encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
@@ -92,15 +88,11 @@ def decoded(stream: IO[bytes], reading: Reading) -> str:
         raise InputError(f"--encoding {encoding} is not a known text encoding") from None
     except UnicodeError as error:
         if encoding is not None:
-            raise InputError(
-                f"it is not valid {encoding} ({error}); name its encoding with --encoding"
-            ) from None
+            raise InputError(f"it is not valid {encoding} ({error}); name its encoding with --encoding") from None
         lenient = data.decode("utf-8", errors="replace")
         if len(re.findall("[^\\x00-\\x7f\ufffd]", lenient)) > 2 * lenient.count("\ufffd"):
             row = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
-            raise InputError(
-                f"it is mostly UTF-8, but row {row} is not; mend it, or use --encoding"
-            ) from None
+            raise InputError(f"it is mostly UTF-8, but row {row} is not; mend it, or use --encoding") from None
         text = data.decode("cp1252", errors="replace")
         if "\0" not in text:
             reading.note("not UTF-8, so read as Windows-1252; if names look wrong, use --encoding")

@@ -50,30 +50,22 @@ class Table:
                 self._repeated.add(name)
                 while unique in self.columns:
                     unique += f".{place + 1}"
-                reading.note(
-                    f"column {place + 1} repeats the name {shown(name)}, and is called {shown(unique)}"
-                )
+                reading.note(f"column {place + 1} repeats the name {shown(name)}, and is called {shown(unique)}")
             self.columns[unique] = cells
 
     def find(self, wanted: str, flag: str, by_number: bool = True) -> str:
         """A column by its name, forgiving case and spaces, or by its number from 1."""
         names = list(self.columns)
-        matches = (
-            [wanted] if wanted in self.columns else [name for name in names if _key(name) == _key(wanted)]
-        )
+        matches = [wanted] if wanted in self.columns else [name for name in names if _key(name) == _key(wanted)]
         if len(matches) > 1 or (flag == "--target" and self._repeated.intersection(matches)):
-            raise InputError(
-                f"{flag} {shown(wanted)} fits more than one column; give its exact name or its number"
-            )
+            raise InputError(f"{flag} {shown(wanted)} fits more than one column; give its exact name or its number")
         if matches:
             return matches[0]
         if by_number and re.fullmatch(r"[0-9]{1,9}", wanted) and 1 <= int(wanted) <= len(names):
             return names[int(wanted) - 1]
         keys = {_key(name): name for name in names}
-        near = [shown(keys[key]) for key in difflib.get_close_matches(_key(wanted), list(keys), 3, 0.5)]
-        hint = (
-            f"did you mean {' or '.join(near)}?" if near else f"there are {listed(list(map(shown, names)))}"
-        )
+        near = [shown(keys[key]) for key in difflib.get_close_matches(_key(wanted), list(keys), 3, 0.6)]
+        hint = f"did you mean {' or '.join(near)}?" if near else f"there are {listed(list(map(shown, names)))}"
         raise InputError(f"{flag}: there is no column {shown(wanted)}; {hint}")
 
     def labels(self, name: str) -> list[str | None]:
@@ -97,9 +89,7 @@ class Table:
                 return None
             word = next(cell for cell in cells if cell in words)
             others = (
-                ""
-                if required
-                else f", --categorical {shown(name)} if the column is text, or --exclude {shown(name)}"
+                "" if required else f", --categorical {shown(name)} if the column is text, or --exclude {shown(name)}"
             )
             self._refuse(
                 name,
@@ -127,11 +117,7 @@ class Table:
     def _styles(self, name: str) -> dict[str, str]:
         """For each distinct cell that is not missing, in order, the decimal marks that it allows."""
         missing = self._reading.missing
-        return {
-            cell: styles_of(cell)
-            for cell in dict.fromkeys(self.columns[name])
-            if not is_missing(cell, missing)
-        }
+        return {cell: styles_of(cell) for cell in dict.fromkeys(self.columns[name]) if not is_missing(cell, missing)}
 
     @cached_property
     def _marks_in_file(self) -> set[str]:
@@ -151,9 +137,7 @@ class Table:
         mark = mark or "."
         for cell, style in styles.items():
             if mark not in style:
-                self._refuse(
-                    name, cell, f"does not fit the decimal mark {mark!r}; mend it, or check --decimal"
-                )
+                self._refuse(name, cell, f"does not fit the decimal mark {mark!r}; mend it, or check --decimal")
         if self._reading.decimal is None and (mark == "," or any("," in cell for cell in styles)):
             role = "the decimal mark" if mark == "," else "a separator of thousands"
             self._reading.note(f"a comma in a number is read as {role}; --decimal sets that")
@@ -192,9 +176,7 @@ def _plain_numbers(text: str, delimiter: str, layout: Layout) -> np.ndarray | No
     lines = text.split("\n")[layout.first - 1 :]
     try:
         with warnings.catch_warnings(action="error"):
-            values = np.loadtxt(
-                lines, delimiter=None if delimiter == " " else delimiter, comments=None, ndmin=2
-            )
+            values = np.loadtxt(lines, delimiter=None if delimiter == " " else delimiter, comments=None, ndmin=2)
     except (ValueError, TypeError, UserWarning):
         return None
     unbroken = not any(line.strip() for line in lines[len(values) :])  # else rows would be misnumbered
@@ -207,9 +189,7 @@ def read_spreadsheet(stream: IO[bytes], reading: Reading, target: str | None = N
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         sheets = [sheet for sheet in book.worksheets if reading.sheet in (sheet.title, None)]
         if not sheets:
-            raise InputError(
-                f"--sheet: there is no sheet {shown(reading.sheet or '')}, only {listed(book.sheetnames)}"
-            )
+            raise InputError(f"--sheet: there is no sheet {shown(reading.sheet or '')}, only {listed(book.sheetnames)}")
         for sheet in sorted(sheets, key=lambda sheet: sheet.sheet_state != "visible"):
             sheet.reset_dimensions()  # the declared size is often wrong
             rows, width = [], 1
@@ -229,6 +209,4 @@ def read_spreadsheet(stream: IO[bytes], reading: Reading, target: str | None = N
 
 def _cell_text(value: Any) -> str:
     text = "" if value is None else tidy(str(value))
-    return (
-        text + "0" if isinstance(value, float) and depends_on_style(text) else text
-    )  # 1.2340 is no thousand
+    return text + "0" if isinstance(value, float) and depends_on_style(text) else text  # 1.2340 is no thousand

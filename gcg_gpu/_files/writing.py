@@ -84,9 +84,7 @@ def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     def cell(value: Any) -> Any:
         if isinstance(value, str):
             return (
-                "'" + value
-                if value.lstrip().startswith(("=", "+", "-", "@")) or value[:1] in ("\t", "\r")
-                else value
+                "'" + value if value.lstrip().startswith(("=", "+", "-", "@")) or value[:1] in ("\t", "\r") else value
             )
         return "" if value != value else value
 

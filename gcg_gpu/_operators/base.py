@@ -161,10 +161,10 @@ class Operator:
         picked = [exact.matvec(self._unit(n, i))[columns] for i in self.backend.download(rows)]
         return self.backend.xp.stack(picked)
 
-    def gram(self, index: Array | None, new: Any, centring: Centring) -> Array:
+    def gram(self, index: Array | None, new: Any, centring: Centring, rough: bool = False) -> Array:
         """B[:, new]ᵀB in float64, for B the columns `index` (None: all), centred and weighted.
 
-        `new` is an index array, or a slice that runs to the end.
+        `new` is an index array, or a slice that runs to the end. `rough` allows float32 arithmetic.
         """
         from .centred import Centred
 
@@ -209,8 +209,8 @@ class Subset(Operator):
     def _rmatvec(self, r: Array) -> Array:
         return self._whole.rmatvec(r)[self._index]
 
-    def gram(self, index: Array | None, new: Any, centring: Centring) -> Array:
-        return self._whole.gram(self._index if index is None else self._index[index], new, centring)
+    def gram(self, index: Array | None, new: Any, centring: Centring, rough: bool = False) -> Array:
+        return self._whole.gram(self._index if index is None else self._index[index], new, centring, rough)
 
     def gram_cost(self, k: int) -> float:
         return self._whole.gram_cost(k)

@@ -34,9 +34,9 @@ class Centred(Operator):
     def columns(self, index: Array) -> Operator:
         return Centred(self._raw.columns(index), self._centring.part(slice(None), index))
 
-    def gram(self, index: Array | None, new: Any, centring: Centring) -> Array:
+    def gram(self, index: Array | None, new: Any, centring: Centring, rough: bool = False) -> Array:
         return self._raw.gram(
-            index, new, self._centring if index is None else self._centring.part(slice(None), index)
+            index, new, self._centring if index is None else self._centring.part(slice(None), index), rough
         )
 
     def gram_cost(self, k: int) -> float:

@@ -117,9 +117,7 @@ class Dense(Operator):
                 tile = tile - reference[columns]
                 sums[columns] += tile.T @ w[rows]
             product[columns] += tile.T @ target[rows]
-            squares[columns] += (
-                self.backend.column_squares(tile) if weights is None else (tile * tile).T @ w[rows]
-            )
+            squares[columns] += self.backend.column_squares(tile) if weights is None else (tile * tile).T @ w[rows]
         return Survey(sums, squares, product)
 
     def diagonal(self, offset: int = 0) -> Array:
@@ -138,35 +136,34 @@ class Dense(Operator):
     def principal(self, index: Array) -> Operator:
         if index.size**2 * self.dtype.itemsize > self._allowance:
             return super().principal(index)
-        return Dense(
-            self.backend, self._array[index[:, None], index].astype(self.dtype, copy=False), self.dtype
-        )
+        return Dense(self.backend, self._array[index[:, None], index].astype(self.dtype, copy=False), self.dtype)
 
     def entries(self, rows: Array, columns: Array) -> Array:
         if self._by_columns:  # read along the fast axis
             return self._array.T[columns[:, None], rows].T.astype(np.float64, copy=False)
         return self._array[rows[:, None], columns].astype(np.float64, copy=False)
 
-    def slabs(self, index: Array | None, centring: Centring, step: int) -> Iterator[Array]:
-        """The columns `index`, `step` rows at a time, in float64 and centred before any product."""
+    def _slabs(self, index: Array | None, centring: Centring, step: int, dtype: Any) -> Iterator[Array]:
+        """The columns `index`, `step` rows at a time. They are centred in float64, before any product."""
+        first = dtype if centring.means is None else np.float64
         for start in range(0, self.shape[0], step):
             rows = slice(start, start + step)
-            if index is not None:
-                slab = self._gather(rows, index, np.float64)
-            else:
-                slab = self._convert(self._array[rows], _ALL, np.float64)
+            slab = self._convert(self._array[rows], _ALL, first) if index is None else self._gather(rows, index, first)
             means, roots = centring.part(rows, _ALL)
             if means is not None:
                 slab = slab - means
-            yield slab if roots is None else slab * roots[:, None]
+            yield (slab if roots is None else slab * roots[:, None]).astype(dtype, copy=False)
 
-    def gram(self, index: Array | None, new: Any, centring: Centring) -> Array:
-        xp, (m, n) = self.backend.xp, self.shape
-        k = n if index is None else index.size
-        as_it_is = index is None and self._direct(np.float64) and all(part is None for part in centring)
-        step = m if as_it_is else max(256, 4 * self.backend.tile_entries // k)
+    def gram(self, index: Array | None, new: Any, centring: Centring, rough: bool = False) -> Array:
+        xp, (m, n), dtype = self.backend.xp, self.shape, np.float32 if rough else np.float64
+        if index is not None:
+            step = 4 * self.backend.tile_entries // index.size
+        elif not rough and self._direct(dtype) and all(part is None for part in centring):
+            step = m
+        else:
+            step = max(4 * self.backend.tile_entries, self._allowance // 8) // n
         total = None
-        for slab in self.slabs(index, centring, step):
+        for slab in self._slabs(index, centring, max(256, step), dtype):
             fresh = slab[:, new]
             if not isinstance(new, slice):
                 term = fresh.T @ slab
@@ -175,7 +172,7 @@ class Dense(Operator):
                 if new.start:
                     term = xp.concatenate([fresh.T @ slab[:, : new.start], term], axis=1)
             if total is None:
-                total = term
+                total = term.astype(np.float64, copy=False)
             else:
                 total += term
         return total

@@ -36,9 +36,7 @@ def _apply(block: Any, method: str, *arguments: Any) -> Any:
         return function(value) if hasattr(value, "shape") else value
 
     with operator.backend.activate(), np.errstate(all="ignore"):
-        answer = getattr(operator, method)(
-            *(move(argument, operator.backend.upload) for argument in arguments)
-        )
+        answer = getattr(operator, method)(*(move(argument, operator.backend.upload) for argument in arguments))
         return move(answer, operator.backend.download)
 
 
@@ -70,9 +68,7 @@ class Distributed(Operator):
         super().__init__(CPU, array.shape, np.float64, 0)
         self._dask = require("dask", "dask", "Solving with a Dask array")
         self.data_dtype = np.dtype(dtype)
-        cuts = [
-            [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())] for sizes in array.chunks
-        ]
+        cuts = [[slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]).tolist())] for sizes in array.chunks]
         rows, columns = ([i for i, cut in enumerate(axis) if cut.stop > cut.start] for axis in cuts)
         self._rows, self._columns = [cuts[0][i] for i in rows], [cuts[1][j] for j in columns]
         grid = array.to_delayed()
@@ -120,15 +116,11 @@ class Distributed(Operator):
         bands = ([self._task(_apply, band[j], "matvec", piece) for j, piece in used] for band in self._blocks)
         return np.concatenate(self._trip(map(self._sum, bands)))
 
-    def _down_columns(
-        self, method: str, by_rows: list[Array | None], by_columns: list[Array | None]
-    ) -> list[Any]:
+    def _down_columns(self, method: str, by_rows: list[Array | None], by_columns: list[Array | None]) -> list[Any]:
         """Call `method` on every block with its share of each vector, and add up each column of blocks."""
 
         def shares(vectors: list[Array | None], cuts: list[slice]) -> list[list[Any]]:
-            return [
-                [None if vector is None else self._send(vector[cut]) for vector in vectors] for cut in cuts
-            ]
+            return [[None if vector is None else self._send(vector[cut]) for vector in vectors] for cut in cuts]
 
         rows, columns = shares(by_rows, self._rows), shares(by_columns, self._columns)
         return self._trip(
@@ -151,9 +143,7 @@ class Distributed(Operator):
 
     def row(self, index: int) -> Array:
         ((i, _, offset),) = self._split(np.array([index]), self._rows)
-        return np.concatenate(
-            self._trip(self._task(_apply, block, "row", int(offset[0])) for block in self._blocks[i])
-        )
+        return np.concatenate(self._trip(self._task(_apply, block, "row", int(offset[0])) for block in self._blocks[i]))
 
     def diagonal(self, offset: int = 0) -> Array:
         assert offset == 0
@@ -166,13 +156,10 @@ class Distributed(Operator):
 
     def entries(self, rows: Array, columns: Array) -> Array:
         pairs = [
-            (row, column)
-            for row in self._split(rows, self._rows)
-            for column in self._split(columns, self._columns)
+            (row, column) for row in self._split(rows, self._rows) for column in self._split(columns, self._columns)
         ]
         tasks = (
-            self._task(_apply, self._blocks[i][j], "entries", down, across)
-            for (i, _, down), (j, _, across) in pairs
+            self._task(_apply, self._blocks[i][j], "entries", down, across) for (i, _, down), (j, _, across) in pairs
         )
         block = np.empty((len(rows), len(columns)))
         for (row, column), piece in zip(pairs, self._trip(tasks), strict=True):
@@ -184,9 +171,7 @@ class Distributed(Operator):
         chunks = self._split(index, self._columns)
         order = self._send(np.argsort(np.concatenate([places for _, places, _ in chunks])))
         return [
-            self._task(
-                _side_by_side, [self._task(_pick, band[j], offsets) for j, _, offsets in chunks], order
-            )
+            self._task(_side_by_side, [self._task(_pick, band[j], offsets) for j, _, offsets in chunks], order)
             for band in self._blocks
         ]
 
@@ -200,23 +185,21 @@ class Distributed(Operator):
         if len(new):
             bands = self._trip(self._picked_bands(new))
             pieces.append(
-                np.vstack(bands)
-                if self.is_dense
-                else scipy.sparse.vstack(list(map(scipy.sparse.csc_matrix, bands)))
+                np.vstack(bands) if self.is_dense else scipy.sparse.vstack(list(map(scipy.sparse.csc_matrix, bands)))
             )
         known = np.concatenate([known, new])
         sorter = np.argsort(known)
         self._held = (index, _side_by_side(pieces, sorter[np.searchsorted(known, index, sorter=sorter)]))
         return _wrap(self._held[1])
 
-    def gram(self, index: Array | None, new: Any, centring: Centring) -> Array:
+    def gram(self, index: Array | None, new: Any, centring: Centring, rough: bool = False) -> Array:
         if len(self._columns) == 1:  # the blocks hold whole rows, and pick their own columns
             bands = [band[0] for band in self._blocks]
         else:
             bands, index = self._picked_bands(np.arange(self.shape[1]) if index is None else index), None
         terms = [
             self._task(
-                _apply, band, "gram", index, self._send(new), self._send(centring.part(rows, slice(None)))
+                _apply, band, "gram", index, self._send(new), self._send(centring.part(rows, slice(None))), rough
             )
             for band, rows in zip(bands, self._rows, strict=True)
         ]

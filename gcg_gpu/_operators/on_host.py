@@ -68,8 +68,8 @@ class OnHost(Operator):
     def entries(self, rows: Array, columns: Array) -> Array:
         return self._up(self._host.entries(self._down(rows), self._down(columns)))
 
-    def gram(self, index: Array | None, new: Any, centring: Centring) -> Array:
-        return self._up(self._host.gram(self._down(index), self._down(new), centring.map(self._down)))
+    def gram(self, index: Array | None, new: Any, centring: Centring, rough: bool = False) -> Array:
+        return self._up(self._host.gram(self._down(index), self._down(new), centring.map(self._down), rough))
 
     def gram_cost(self, k: int) -> float:
         return self._host.gram_cost(k)

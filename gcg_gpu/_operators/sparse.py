@@ -29,9 +29,7 @@ class Sparse(Operator):
         return self._matrix.data.nbytes + self._matrix.indices.nbytes + self._matrix.indptr.nbytes
 
     def to(self, backend: Backend) -> Operator:
-        return Sparse(
-            backend, getattr(backend.sparse, self._matrix.format + "_matrix")(to_host(self._matrix))
-        )
+        return Sparse(backend, getattr(backend.sparse, self._matrix.format + "_matrix")(to_host(self._matrix)))
 
     def _like(self, data: Array) -> Any:
         return type(self._matrix)((data, self._matrix.indices, self._matrix.indptr), shape=self.shape)
@@ -90,7 +88,7 @@ class Sparse(Operator):
     def entries(self, rows: Array, columns: Array) -> Array:
         return self._matrix[:, columns][rows].toarray().astype(np.float64, copy=False)
 
-    def gram(self, index: Array | None, new: Any, centring: Centring) -> Array:
+    def gram(self, index: Array | None, new: Any, centring: Centring, rough: bool = False) -> Array:
         xp, (means, roots) = self.backend.xp, centring
         block = self.precise()._matrix if index is None else self.precise()._matrix[:, index]
         if roots is not None:

@@ -102,9 +102,7 @@ class Certifier:
 
     def _correlation(self, point: Point) -> Array:
         """Xᵀr, from the gradient."""
-        return (
-            -point.gradient if self._smooth.ridge is None else self._smooth.ridge * point.x - point.gradient
-        )
+        return -point.gradient if self._smooth.ridge is None else self._smooth.ridge * point.x - point.gradient
 
     def _gap(self, point: Point, theta: Array, z: Array) -> Certificate:
         found = self.gaps(self._problem.penalty.tau, point.x, point.smooth.residual, theta, z)
@@ -138,9 +136,7 @@ class Certifier:
 
         def gap(factor: Array) -> Array:
             miss = xp.sqrt(total((residual - factor * theta) ** 2)) + blur
-            return (
-                miss * miss / 2 + xp.maximum(total(self._terms(tau, x, factor * z, forgiven)), 0) + allowance
-            )
+            return miss * miss / 2 + xp.maximum(total(self._terms(tau, x, factor * z, forgiven)), 0) + allowance
 
         factor = 1 / xp.maximum(ratio.max(axis=-1, keepdims=True), 1)
         shrunk = gap(factor)

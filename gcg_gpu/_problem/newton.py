@@ -31,9 +31,7 @@ class FaceSolver:
         self._part, self._steps, self._expired = part, steps, expired
         self._factor = None
         cost = part.smooth.block_cost(part) + part.size**3 / 60
-        if part.size <= MAX_BLOCK and (
-            part.size <= 200 or cost <= steps * (part.product_cost() + STEP_OVERHEAD)
-        ):
+        if part.size <= MAX_BLOCK and (part.size <= 200 or cost <= steps * (part.product_cost() + STEP_OVERHEAD)):
             block, self._scale = part.block(), part.backend.download(part.scale)
             for shift in (SHIFT, 1e-9, 1e-6, 1e-3):
                 self._factor = shifted_cholesky(block, self._scale, shift)

@@ -59,9 +59,7 @@ class Problem:
         xp, smooth, origin = self.xp, self.smooth, self.origin
         force = xp.abs(origin.gradient)
         if self.penalty.bounded:
-            force = xp.maximum(
-                force, xp.abs(smooth.b if isinstance(smooth, Quadratic) else smooth.correlation)
-            )
+            force = xp.maximum(force, xp.abs(smooth.b if isinstance(smooth, Quadratic) else smooth.correlation))
         force = force / smooth.scale
         if origin.norms.scaled > 0:
             force = force * (origin.v != 0)

@@ -19,9 +19,7 @@ def find_ray(problem: Problem, d: Array, steps: int, expired: Callable[[], bool]
     assert isinstance(smooth, Quadratic)
     for _ in range(8):
         size = xp.abs(d) * smooth.scale
-        keep = xp.where(d > 0, penalty.upper == xp.inf, penalty.lower == -xp.inf) & (
-            size > 1e-13 * size.max()
-        )
+        keep = xp.where(d > 0, penalty.upper == xp.inf, penalty.lower == -xp.inf) & (size > 1e-13 * size.max())
         d = d * keep
         slope, weight = problem.backend.floats(penalty.value(d) - smooth.b @ d, xp.abs(smooth.b) @ xp.abs(d))
         if not slope < -1e-10 * weight:

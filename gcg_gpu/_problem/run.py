@@ -126,9 +126,7 @@ class Run:
         for reference, flat in references:
             step = (point.x - reference.x).astype(np.float64, copy=False)
             scaled = step * self.problem.smooth.scale
-            curved, squared = self.problem.backend.floats(
-                step @ (point.gradient - reference.gradient), scaled @ scaled
-            )
+            curved, squared = self.problem.backend.floats(step @ (point.gradient - reference.gradient), scaled @ scaled)
             if curved <= max(flat, 10 * self.problem.smooth.eps) * squared > 0:
                 self.examine(step, flat)
 
@@ -136,9 +134,7 @@ class Run:
         noise, best = point.smooth.value_noise, self.best
         # Objectives within rounding of each other are told apart by the subgradient.
         lead = (best.objective + best.smooth.value_noise) - (point.objective + noise)
-        if lead > 2 * noise or (
-            lead >= -2 * best.smooth.value_noise and point.norms.scaled <= best.norms.scaled
-        ):
+        if lead > 2 * noise or (lead >= -2 * best.smooth.value_noise and point.norms.scaled <= best.norms.scaled):
             self.best = point
         if point.objective + noise < self._least_objective:
             self._least_objective, self._last_progress = point.objective, self._steps

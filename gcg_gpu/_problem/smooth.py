@@ -17,7 +17,7 @@ from .._operators import Centring, Operator
 class Evaluation(NamedTuple):
     gradient: Array
     value: float
-    residual: Array | None  # y − Xx
+    residual: Array  # y − Xx; None for a quadratic
     misfit: float  # its norm
     noise: float  # the rounding in the scaled gradient
     grain: float  # the part of that which no small change of the data explains
@@ -51,9 +51,12 @@ class Part:
     def product(self, d: Array) -> Array:
         return self.smooth.product_by(self.operator, self.ridge, d)
 
-    def block(self, new: Any = slice(0, None)) -> np.ndarray:
-        """The rows `new` (host positions, or a slice to the end) of this Hessian, on the host, in float64."""
-        block = self.smooth.block(self, new)
+    def block(self, new: Any = slice(0, None), rough: bool = False) -> np.ndarray:
+        """The rows `new` (host positions, or a slice to the end) of this Hessian, on the host, in float64.
+
+        `rough` allows the errors of float32 arithmetic.
+        """
+        block = self.smooth.block(self, new, rough)
         if not self.smooth.operator.has_entries:
             self.smooth.blame_operator(float(block.sum()))
         return block
@@ -84,7 +87,7 @@ class Smooth:
     def product_by(self, operator: Operator, ridge: Array | None, d: Array) -> Array:
         raise NotImplementedError
 
-    def block(self, part: Part, new: Any) -> np.ndarray:
+    def block(self, part: Part, new: Any, rough: bool) -> np.ndarray:
         raise NotImplementedError
 
     def block_cost(self, part: Part) -> float:
@@ -132,7 +135,7 @@ class Quadratic(Smooth):
     def product_by(self, operator: Operator, ridge: Array | None, d: Array) -> Array:
         return operator.symmetric_product(d)
 
-    def block(self, part: Part, new: Any) -> np.ndarray:
+    def block(self, part: Part, new: Any, rough: bool) -> np.ndarray:
         index = self.backend.xp.arange(self.n) if part.index is None else part.index
         rows = index[new if isinstance(new, slice) else self.backend.upload(new)]
         return self.backend.download(self.operator.entries(rows, index))
@@ -195,9 +198,9 @@ class LeastSquares(Smooth):
         product = operator.rmatvec(operator.matvec(d))
         return product if ridge is None else product + ridge * d
 
-    def block(self, part: Part, new: Any) -> np.ndarray:
+    def block(self, part: Part, new: Any, rough: bool) -> np.ndarray:
         positions = new if isinstance(new, slice) else self.backend.upload(new)
-        block = self.backend.download(part.operator.gram(None, positions, Centring()))
+        block = self.backend.download(part.operator.gram(None, positions, Centring(), rough))
         if part.ridge is not None:
             block[np.arange(len(block)), np.arange(part.size)[new]] += self.backend.download(part.ridge)[new]
         return block

@@ -40,13 +40,16 @@ class StoppingRule:
         doubt = max(point.smooth.noise - 8 * eps * size, 0) if self._precise else 0
         return point.norms.scaled + doubt <= self.tol * size
 
-    def epsilon(self, point: Point, start: Point) -> Array:
-        """The paper's ε, one a coordinate: |vᵢ| within it is enough to stop. (4.11) where τᵢ > 0."""
+    def epsilon(self, point: Point, objective: float) -> Array:
+        """The paper's ε, one a coordinate: |vᵢ| within it is enough to stop. (4.11) where τᵢ > 0.
+
+        `objective` bounds the penalty of the points to come. The paper takes F(x⁰).
+        """
         problem = self._problem
         if self._certifier is None:
             return (self.tol * problem.size / 2) * problem.smooth.scale
         unpenalised = (_UNPROVEN_MARGIN * self.tol * problem.size) * problem.smooth.scale
-        tau, ratio = problem.penalty.tau, self.allowed_gap(point) / (2 * start.objective or 1.0)
+        tau, ratio = problem.penalty.tau, self.allowed_gap(point) / (2 * objective or 1.0)
         return problem.xp.where(tau > 0, tau * min(ratio, 1.0), unpenalised)
 
     def met(self, point: Point, iteration: int) -> bool:

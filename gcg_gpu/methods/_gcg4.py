@@ -43,9 +43,7 @@ class GCG4(GuessingMethod):
             else:
                 face = problem.face(point, release=False)  # step 2
                 # (3.38) prints ε̂ twice; this is the form in (3.44).
-                factor = (
-                    math.sqrt((2 - t * norm) * t * norm) / (1 + t * norm) / math.sqrt(problem.n * guess.eta)
-                )
+                factor = math.sqrt((2 - t * norm) * t * norm) / (1 + t * norm) / math.sqrt(problem.n * guess.eta)
                 epsilon = face_epsilon(run, point, factor * shrunk)
                 y = problem.evaluate(tpcg1(run, face, point.x, point.gradient, epsilon).x)
                 x = problem.xp.where(y.held, y.x, problem.penalty.prox(y.x - t * y.gradient, t))  # (3.39)

@@ -44,7 +44,7 @@ class IICG(NonmonotoneMethod):
     def _cg_phase(self, run: Run, point: Point, norm: float) -> Array:
         problem, penalty, smooth, xp = run.problem, run.problem.penalty, run.problem.smooth, run.problem.xp
         face, x, gradient, inside = problem.face(point, release=False), point.x, point.gradient, True
-        epsilon = xp.maximum(run.rule.epsilon(point, run.start), run.floor(point))
+        epsilon = xp.maximum(run.rule.epsilon(point, run.start.objective), run.floor(point))
         flat = 4 * smooth.eps * float(smooth.scale.min()) ** 2
         cg = problem.backend.start_cg(
             x.copy(), gradient + face.slope, face.free.astype(x.dtype), None, epsilon, 0.0, flat
@@ -53,9 +53,7 @@ class IICG(NonmonotoneMethod):
             _, held, norms = penalty.subgradient(x, gradient, smooth.scale)
             # L·(x − prox(x − g/L)), arranged so that a small g is not lost beside x.
             pull = xp.minimum(xp.maximum(norm * x - gradient, -penalty.tau), penalty.tau) + gradient
-            pull = (
-                xp.minimum(xp.maximum(pull, norm * (x - penalty.upper)), norm * (x - penalty.lower)) * ~held
-            )
+            pull = xp.minimum(xp.maximum(pull, norm * (x - penalty.upper)), norm * (x - penalty.lower)) * ~held
             if norms.held > float(pull @ pull) or run.expired():
                 break
             d = cg.direction.copy()
@@ -67,11 +65,7 @@ class IICG(NonmonotoneMethod):
                 needed = self.c * (norms.held + norms.free) / norm
                 if not feasible or change(problem, x, gradient, cg.x, new_gradient) > -needed:
                     # Back one step, and on to the boundary if that point is in the orthant.
-                    return (
-                        line_search(run, Part(smooth, None), face, x, gradient + face.slope, d)
-                        if inside
-                        else x
-                    )
+                    return line_search(run, Part(smooth, None), face, x, gradient + face.slope, d) if inside else x
             x, gradient, inside = cg.x.copy(), new_gradient, stays
             if end:
                 break

@@ -15,9 +15,7 @@ _MAX_DOUBLINGS = 200
 def change(problem: Problem, x: Array, gradient: Array, new_x: Array, new_gradient: Array) -> float:
     """F(new_x) − F(x). The trapezoid rule is exact for a quadratic, and F's own digits do not cancel in it."""
     xp = problem.xp
-    return float(
-        (gradient + new_gradient) @ (new_x - x) / 2 + problem.penalty.tau @ (xp.abs(new_x) - xp.abs(x))
-    )
+    return float((gradient + new_gradient) @ (new_x - x) / 2 + problem.penalty.tau @ (xp.abs(new_x) - xp.abs(x)))
 
 
 class NonmonotoneSteps:

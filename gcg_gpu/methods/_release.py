@@ -31,7 +31,7 @@ def release(run: Run, point: Point) -> Array:
 
 def face_epsilon(run: Run, point: Point, factor: float) -> Array:
     """`factor` times the run's ε, floored at the precision of the gradient."""
-    return run.problem.xp.maximum(factor * run.rule.epsilon(point, run.start), run.floor(point))
+    return run.problem.xp.maximum(factor * run.rule.epsilon(point, run.start.objective), run.floor(point))
 
 
 def tightening(run: Run, eta: float) -> float:
@@ -63,14 +63,10 @@ class EtaGuess:
         """(3.27) if a set comes back, which shows that η̂ is too small; else (3.28)."""
         xp, penalty = self._run.problem.xp, self._run.problem.penalty
         # With bounds, a set must also say at which breakpoint each member is held.
-        where = (
-            1 + (point.x == penalty.lower).astype(np.int8) + 2 * (point.x == penalty.upper).astype(np.int8)
-        )
+        where = 1 + (point.x == penalty.lower).astype(np.int8) + 2 * (point.x == penalty.upper).astype(np.int8)
         code, known = (where * point.held)[None, :], self._collection
         if known is not None and bool(((known == 0) | (known == code)).all(axis=1).any()):
             self.eta, self._collection = min(self._rho * self.eta, 1e100), None
             return point.x
-        self._collection = (
-            code if known is None else xp.concatenate([known[-(_MEMORY_BYTES // code.size) :], code])
-        )
+        self._collection = code if known is None else xp.concatenate([known[-(_MEMORY_BYTES // code.size) :], code])
         return release(self._run, point)

@@ -51,9 +51,7 @@ class RawKernel:
             "Index": np.int64,
             "bool": np.bool_,
         }
-        declared = (
-            text.replace("const", "").split()[0] for text in dict(_SIGNATURE.findall(code))[name].split(",")
-        )
+        declared = (text.replace("const", "").split()[0] for text in dict(_SIGNATURE.findall(code))[name].split(","))
         self._parameters = [(types[word.rstrip("*")], word.endswith("*")) for word in declared]
 
     def __call__(self, grid, block, args):
@@ -71,6 +69,4 @@ class RawKernel:
                 slots[place] = value.view(np.int64)
         addresses = slots.ctypes.data + 8 * np.arange(len(args))
         launch = getattr(_library(self._code), "launch_" + self._name)
-        assert launch(grid[0], block[0], ctypes.c_void_p(addresses.ctypes.data)) == 0, (
-            "threads diverged at a barrier"
-        )
+        assert launch(grid[0], block[0], ctypes.c_void_p(addresses.ctypes.data)) == 0, "threads diverged at a barrier"

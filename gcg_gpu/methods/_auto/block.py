@@ -21,6 +21,8 @@ face_loop = _compiled if COMPILED else face_loop_numpy.face_loop
 
 _BUDGET = 5e7  # work between two looks at the clock: some tens of milliseconds
 _MAX_SHIFT = 1e-3
+#: Rows come from float32 if they cost more than this, and no squared pivot is below that share of its diagonal.
+_ROUGH_COST, _ROUGH_PIVOT = 3e7, 3e-3
 
 
 def _grow(square: np.ndarray, used: int, size: int) -> None:
@@ -39,7 +41,10 @@ class BlockSolver:
     Since g is fresh each time, rounding in G slows the outer loop but does not bias its answer.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, allow_rough: bool) -> None:
+        #: Whether some entries of the block came from float32 arithmetic.
+        self.rough = False
+        self._allow_rough = allow_rough
         self.columns = np.empty(0, dtype=np.int64)  # the coordinate behind each row of the block
         self._gram, self._factor = np.empty((0, 0)), np.empty((0, 0))
         self._face, self._size = np.empty(0, dtype=np.int64), 0
@@ -92,23 +97,39 @@ class BlockSolver:
         k, known = len(columns), min(len(self.columns), len(columns))
         changed = np.flatnonzero(self.columns[:known] != columns[:known])
         face = self._face[: self._size]
-        if k < len(self.columns) or (self.columns[face] != columns[face]).any():
-            self._size = 0
+        moved = k < len(self.columns) or (self.columns[face] != columns[face]).any()
         if len(changed) or known < k:
             new = np.concatenate([changed, np.arange(known, k)]) if len(changed) else slice(known, None)
-            rows = part.block(new)
+            rough = self._float32_suffices(part, (len(changed) + k - known) / k)
+            self.rough |= rough
+            rows = part.block(new, rough)
             if len(rows) == k:
-                self._gram = np.require(rows, requirements="CO")
+                self._gram = np.require(rows, requirements=["C", "O"])
             else:
                 if k > len(self._gram):
                     _grow(self._gram, known, k)
                 self._gram[:k, :k][new] = rows
                 self._gram[:k, :k][:, new] = rows.T
-        self.columns = columns
+        self.columns, self._size = columns, 0 if moved else self._size
         if part.smooth is not self._smooth and part.ridge is not None and self._smooth is not None:
             # A path has changed the ridge, which only the diagonal holds.
             self._gram[np.arange(k), np.arange(k)], self._size = part.backend.download(part.scale) ** 2, 0
         self._smooth = part.smooth
+
+    def _float32_suffices(self, part: Part, share: float) -> bool:
+        """For costly rows of a block that has so far proved well conditioned. That halves their time."""
+        smooth, face = part.smooth, self._face[: self._size]
+        if not (self._allow_rough and smooth.operator.is_dense and smooth.products_a_step == 2 and len(face) >= 10):
+            return False
+        if share * smooth.block_cost(part) < _ROUGH_COST:
+            return False
+        pivots = self._factor.diagonal()[: len(face)] ** 2 / self._gram.diagonal()[face]
+        least, most = part.backend.floats(part.scale.min(), part.scale.max())
+        return pivots.min() > _ROUGH_PIVOT and least > 1e-12 and most < 1e12
+
+    def forget_rough_entries(self) -> None:
+        """They proved too coarse: compute the block anew, and in float64 from now on."""
+        self.columns, self._size, self.rough, self._allow_rough = self.columns[:0], 0, False, False
 
     def _reserve_factor(self, rank: int, vectors: np.ndarray) -> None:
         x, _, tau, lower, upper, _ = vectors
@@ -123,6 +144,9 @@ class BlockSolver:
 
     def _recover(self, run: Run, part: Part, scale: np.ndarray) -> bool:
         """The factor broke down. Either that is rounding, and a larger shift mends it, or F is not convex."""
+        if self.rough:
+            self.forget_rough_entries()
+            return False
         face, self._size = self._face[: self._size], 0
         if self._shift > 1e-9:
             block = self._gram[np.ix_(face, face)] / scale[face] / scale[face][:, None]

@@ -89,9 +89,7 @@ class _Loop:
         tail[:, :-1], tail[:, -1] = self.root[first:, first:], self.w[first:]
         unused = np.eye(n - first, order="F")
         for place in places[::-1]:
-            _, tail = qr_delete(
-                unused, tail, place - first, which="col", overwrite_qr=True, check_finite=False
-            )
+            _, tail = qr_delete(unused, tail, place - first, which="col", overwrite_qr=True, check_finite=False)
         keep = np.ones(n, dtype=bool)
         keep[places] = False
         size = n - len(places)

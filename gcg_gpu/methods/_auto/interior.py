@@ -32,16 +32,12 @@ def interior_point(run: Run, factor: SparseFactor, point: Point) -> Iterator[Arr
     def split(vector: Array) -> Array:
         if not two:
             return vector[None, :]
-        return xp.stack(
-            [xp.where(kinked, xp.maximum(vector, 0), vector), xp.where(kinked, xp.minimum(vector, 0), 0)]
-        )
+        return xp.stack([xp.where(kinked, xp.maximum(vector, 0), vector), xp.where(kinked, xp.minimum(vector, 0), 0)])
 
     cost = xp.stack([penalty.tau, -penalty.tau])
     lower, upper = split(penalty.lower), split(penalty.upper)
     live = lower < upper
-    sides = [
-        (sign, end) for sign, end in ((1.0, lower), (-1.0, upper)) if bool((xp.isfinite(end) & live).any())
-    ]
+    sides = [(sign, end) for sign, end in ((1.0, lower), (-1.0, upper)) if bool((xp.isfinite(end) & live).any())]
     if not sides:
         return
     sign = problem.backend.upload([sign for sign, _ in sides], point.x.dtype)[:, None, None]

@@ -23,9 +23,7 @@ class Searched(NamedTuple):
     step: float
 
 
-def projected_search(
-    part: Part, face: Face, x: Array, residual: Array, d: Array, tries: int = 8
-) -> Searched | None:
+def projected_search(part: Part, face: Face, x: Array, residual: Array, d: Array, tries: int = 8) -> Searched | None:
     """Backtrack along the projection of x + d, which holds many coordinates at once.
 
     None if no step lowers F enough.
@@ -75,9 +73,7 @@ class ProjectedCG:
             residual, weight = gradient + face.slope, jacobi * face.free
             steps = int(min(self._steps, 3 + max(left, 0) / step_cost))
             shrink = max(reduction, min(_REDUCTION, 0.3 / norms.scaled)) ** 2
-            cg = partial(
-                conjugate_gradient, backend, part.product, shrink=shrink, flat=flat, expired=run.expired
-            )
+            cg = partial(conjugate_gradient, backend, part.product, shrink=shrink, flat=flat, expired=run.expired)
             found = cg(x, residual, weight, max_steps=steps)
             self.spent += (found.steps + 5) * step_cost
             if found.end == CGEnd.FLAT:
@@ -85,9 +81,7 @@ class ProjectedCG:
             elif not bool(((found.x < face.lower) | (found.x > face.upper)).any()):
                 # The face may be the right one, and each restart costs CG its memory: go further next time.
                 x, gradient, reduction = found.x, found.residual - face.slope, reduction / 3
-                self._steps = (
-                    min(2 * self._steps, _MAX_CG_STEPS) if found.end == CGEnd.RUNNING else self._steps
-                )
+                self._steps = min(2 * self._steps, _MAX_CG_STEPS) if found.end == CGEnd.RUNNING else self._steps
                 continue
             searched = projected_search(part, face, x, residual, found.x - x) if found.steps else None
             reduction = _REDUCTION

@@ -8,7 +8,7 @@ from typing import NoReturn
 import numpy as np
 
 from ..._backend import Array
-from ..._problem import Part, Penalty, Point, Problem, Quadratic, Run
+from ..._problem import Part, Point, Problem, Quadratic, Run
 from ..._problem.newton import MAX_BLOCK, STEP_OVERHEAD
 from .banded import BandedNewton
 from .block import BlockSolver
@@ -21,7 +21,7 @@ _CONTINUATION = 0.3
 #: CG steps that a subproblem is expected to take, before any have been measured.
 _EXPECTED_STEPS = 20
 #: What CG leaves of a round's first subgradient, on the way to τ and at τ.
-_ROUGH, _FINE = 0.2, 0.05
+_ROUGH, _FINE = 0.5, 0.1
 #: On the way to τ, a violation below this share of the penalty is left for later.
 _SLACK = 0.01
 #: A sparse QP up to this size is quickest as one dense block.
@@ -36,8 +36,8 @@ def _slack(run: Run) -> float:
 class Rounds:
     """The working set, its block and its factor. A path keeps one of these for all its penalties."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._working, self._block, self._cg = WorkingSet(problem), BlockSolver(), ProjectedCG()
+    def __init__(self, problem: Problem, for_path: bool = False) -> None:
+        self._working, self._block, self._cg = WorkingSet(problem), BlockSolver(not for_path), ProjectedCG()
         self._last_cg = 0.0  # what the last subproblem solved by CG cost
 
     def iterate(self, run: Run) -> NoReturn:
@@ -55,7 +55,11 @@ class Rounds:
             # CG holds many coordinates at once, so it needs only every other step of the continuation.
             ahead, run.patience = ahead[done if factored else 2 :] or [1.0], 4 if settled else 1000
             x = part.put(point.x, x)
-            if factored and settled >= 2 and x.dtype == np.float64:  # the same block did not finish last time
+            if self._block.rough:
+                if settled >= 4:
+                    self._block.forget_rough_entries()
+                    settled = 0
+            elif factored and settled >= 2 and x.dtype == np.float64:  # the same block did not finish last time
                 x = polish(run, problem.evaluate(x, part))
             point = run.check(x, part)
 
@@ -146,7 +150,7 @@ class Rounds:
     def _limit(run: Run, point: Point, part: Part, scaled: float) -> Array:
         """How small CG must make each |vᵢ|: enough to stop, but no more than this round can use."""
         xp = run.problem.xp
-        enough = xp.maximum(run.rule.epsilon(point, point), 0.1 * run.floor(point))
+        enough = xp.maximum(run.rule.epsilon(point, point.penalty_value or point.objective), 0.1 * run.floor(point))
         return xp.maximum(part.take(enough), scaled * part.scale)
 
     @staticmethod

@@ -9,6 +9,8 @@ from ..._problem.newton import MAX_BLOCK
 
 _SMALLEST = 100
 _PASSES_A_ROUND = 3
+#: The usual growth of the free set with each step of the continuation.
+_GROWTH_A_ROUND = 1.6
 #: What a round costs the interpreter, in the operators' units.
 _ROUND_OVERHEAD = 4e5
 #: New columns may cost about this many rounds' products. Fewer mean more rounds; more are mostly wasted.
@@ -39,17 +41,7 @@ class WorkingSet:
         target = free + self._room(problem, free)
         if free + _SMALLEST <= MAX_BLOCK and problem.smooth.operator.is_dense:
             target = min(target, MAX_BLOCK)
-        # A tall X is cheaper as one whole Gram matrix than as many rounds of products.
-        operator = problem.smooth.operator
-        whole = operator.gram_cost(n)
-        if (
-            (5 * target >= 4 * n and 2 * len(self.columns) <= n)
-            or target >= n
-            or (
-                n <= min(MAX_BLOCK, problem.smooth.rank, operator.shape[0])
-                and whole <= _PASSES_A_ROUND * (rounds + 2) * (operator.cost + operator.latency)
-            )
-        ):
+        if self._whole_is_cheaper(problem, free, target, rounds):
             self._take_all(problem)
             return True
         # Coordinates that nearly press are likely to do so soon.
@@ -67,6 +59,16 @@ class WorkingSet:
         self.columns = np.concatenate([columns, new])
         self.part = Part(problem.smooth, backend.upload(self.columns))
         return True
+
+    def _whole_is_cheaper(self, problem: Problem, free: int, target: int, rounds: int) -> bool:
+        """A tall X can be cheaper as one whole Gram matrix than as many rounds of products."""
+        operator, n, early = problem.smooth.operator, problem.n, 2 * len(self.columns) <= problem.n
+        if target >= n or (early and 5 * target >= 4 * n):
+            return True
+        if n > min(MAX_BLOCK, operator.shape[0]):
+            return False
+        products = _PASSES_A_ROUND * (rounds + 2) * (operator.cost + operator.latency)
+        return operator.gram_cost(n) <= products or (early and free * _GROWTH_A_ROUND ** min(rounds, 6) >= n / 2)
 
     def _room(self, problem: Problem, free: int) -> int:
         """How many held coordinates to take: e with e·(2·free + e) columns' worth of Gram entries in budget."""
