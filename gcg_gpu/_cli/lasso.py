@@ -121,7 +121,7 @@ def _cross_validate(
     if m < folds:
         raise InputError(f"{folds} folds need at least {folds} rows, and there are {m}; use --folds or --tau-ratio")
     # With more columns than rows, small penalties only interpolate.
-    depth = (1e-5 if m > n else 1e-3) * (1e-3 if arguments.l1_ratio < 1e-3 else 1)
+    depth = (1e-6 if m > n else 1e-3) * (1e-3 if arguments.l1_ratio < 1e-3 else 1)
     alphas, done, errors = (largest or 1.0) * geometric_grid(_ALPHAS, depth), 0, []
 
     def advance(count: int) -> None:
@@ -198,7 +198,7 @@ def _summary(result: Result, record: dict[str, Any], data: Dataset, deviations: 
     width = max((len(name) for name, _ in terms), default=0)
     lines += [f"  {name:<{width}} {value:>12.6g}" for name, value in terms]
     if count > _SHOWN:
-        lines.append(f"  and {count - _SHOWN} more: see --json or --out")
+        lines.insert(len(lines) - (result.intercept is not None), f"  and {count - _SHOWN} more: see --json or --out")
     return [*lines, f"solved on   {result.device} in {result.time:.3g} s"]
 
 

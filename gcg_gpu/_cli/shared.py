@@ -89,6 +89,6 @@ def status_lines(result: Result) -> list[str]:
 
 
 def exit_code(result: Result, terminal: Terminal) -> int:
-    if result.status != Status.optimal:
+    if result.status not in (Status.optimal, Status.interrupted):
         terminal.note(f"{result.status}. {result.status.advice}")
     return int(result.status != Status.optimal)

@@ -22,7 +22,7 @@ face_loop = _compiled if COMPILED else face_loop_numpy.face_loop
 _BUDGET = 5e7  # work between two looks at the clock: some tens of milliseconds
 _MAX_SHIFT = 1e-3
 #: Rows come from float32 if they cost more than this, and no squared pivot is below that share of its diagonal.
-_ROUGH_COST, _ROUGH_PIVOT = 3e7, 3e-3
+_ROUGH_COST, _ROUGH_PIVOT = 2e7, 3e-3
 
 
 def _grow(square: np.ndarray, used: int, size: int) -> None:

@@ -9,8 +9,6 @@ from ..._problem.newton import MAX_BLOCK
 
 _SMALLEST = 100
 _PASSES_A_ROUND = 3
-#: The usual growth of the free set with each step of the continuation.
-_GROWTH_A_ROUND = 1.6
 #: What a round costs the interpreter, in the operators' units.
 _ROUND_OVERHEAD = 4e5
 #: New columns may cost about this many rounds' products. Fewer mean more rounds; more are mostly wasted.
@@ -23,6 +21,7 @@ class WorkingSet:
     def __init__(self, problem: Problem) -> None:
         self.columns = np.empty(0, dtype=np.int64)  # on the host
         self.part: Part | None = None
+        self._free = 0  # at the last change
         self._member = problem.xp.zeros(problem.n, dtype=np.bool_)
 
     def update(self, problem: Problem, penalty: Penalty, point: Point, rounds: int) -> bool:
@@ -38,10 +37,14 @@ class WorkingSet:
         free, wanted, missing = map(int, backend.floats(*counts))
         if missing == 0 and self.part is not None:
             return False
-        target = free + self._room(problem, free)
+        room = self._room(problem, free)
+        # If many of those that came in last time stayed free, the support is still far larger than the set.
+        if 3 * (free - self._free) > len(self.columns) - self._free > 0:
+            room = max(room, min(free, (problem.smooth.rank - free) // 3))
+        target, self._free = min(free + room, n), free
         if free + _SMALLEST <= MAX_BLOCK and problem.smooth.operator.is_dense:
             target = min(target, MAX_BLOCK)
-        if self._whole_is_cheaper(problem, free, target, rounds):
+        if self._whole_is_cheaper(problem, target, rounds):
             self._take_all(problem)
             return True
         # Coordinates that nearly press are likely to do so soon.
@@ -60,15 +63,13 @@ class WorkingSet:
         self.part = Part(problem.smooth, backend.upload(self.columns))
         return True
 
-    def _whole_is_cheaper(self, problem: Problem, free: int, target: int, rounds: int) -> bool:
+    def _whole_is_cheaper(self, problem: Problem, target: int, rounds: int) -> bool:
         """A tall X can be cheaper as one whole Gram matrix than as many rounds of products."""
-        operator, n, early = problem.smooth.operator, problem.n, 2 * len(self.columns) <= problem.n
-        if target >= n or (early and 5 * target >= 4 * n):
-            return True
-        if n > min(MAX_BLOCK, operator.shape[0]):
+        operator, n = problem.smooth.operator, problem.n
+        if 2 * len(self.columns) > n and n > 4 * _SMALLEST:  # much of it is at hand, in another order
             return False
         products = _PASSES_A_ROUND * (rounds + 2) * (operator.cost + operator.latency)
-        return operator.gram_cost(n) <= products or (early and free * _GROWTH_A_ROUND ** min(rounds, 6) >= n / 2)
+        return 5 * target >= 4 * n or (n <= min(MAX_BLOCK, operator.shape[0]) and operator.gram_cost(n) <= products)
 
     def _room(self, problem: Problem, free: int) -> int:
         """How many held coordinates to take: e with e·(2·free + e) columns' worth of Gram entries in budget."""
