@@ -14,7 +14,7 @@ from problems import Box, Lasso
 from timing import PEER_LIMIT, Timing, geometric_mean, measure, race, table
 
 _OUR_LIMIT = 120.0
-_PATH_LIMIT = 30.0
+_PATH_LIMIT = 20.0
 
 
 def chosen(suite: dict[str, Any], arguments: Namespace) -> Iterator[tuple[str, Lasso | Box]]:

@@ -161,49 +161,55 @@ class Solve:
         """`start`, from a path, takes the place of x0. The solve is then in float64 throughout."""
         options, operator = self._options, model.operator
         done = 0 if self._limits is None else self._limits.n_iter
-        self._limits = limits = replace(options.limits(operator), n_iter=done)
-        tol, penalty = options.tol_for(operator), model.adjust(penalty)
-        problem = Problem(model.precise, penalty)
-        narrow = penalty.in_float32() if operator.data_dtype == np.float32 and start is None else None
-        point = first = self._start(problem) if start is None else problem.point(start.x, start.smooth)
-        cold = point is problem.origin or (start is not None and start.norms.free == 0 and not bool(start.x.any()))
+        self._limits = replace(options.limits(operator), n_iter=done)
+        problem = Problem(model.precise, model.adjust(penalty))
+        narrow = problem.penalty.in_float32() if operator.data_dtype == np.float32 and start is None else None
+        first = self._start(problem) if start is None else problem.point(start.x, start.smooth)
         try:
-            x = model.presolve(penalty, point.x)
-            point = point if x is point.x else problem.evaluate(x)
+            stop, point = self._descend(model, problem, narrow, first, iterate or options.method._iterate)
         except Stop as early:
-            stop = early
-        else:
-            if problem.origin.norms.scaled == 0:
-                point = problem.origin
-            # float32 stages aim lower, so that the point still passes once it is rounded and checked.
-            share = 1.0 if narrow is None else 0.5
-            stop, iterate = Stop(Status.stalled), iterate or options.method._iterate
-            if model.quick is not None and narrow is not None and point.norms.scaled > 0:
-                quick = Problem(model.quick, narrow)
-                begin = (
-                    quick.origin if cold and x is first.x else quick.evaluate(narrow.clip(point.x.astype(np.float32)))
-                )
-                stop, found = self._stage(iterate, Run(quick, problem, begin, limits, tol / 4, options.atol / 4, cold))
-                found = problem.evaluate(found.x.astype(np.float64))
-                point, cold = min(found, point, key=lambda candidate: candidate.objective), False
-            if stop.status in (Status.optimal, Status.stalled):
-                run = Run(problem, problem, point, limits, share * tol, share * options.atol, cold)
-                stop, point = self._stage(iterate, run)
-        if point.objective > first.objective + first.smooth.value_noise:
-            point = first
-        self.point = point
+            stop, point = early, first
+        self.point = point = first if point.objective > first.objective + first.smooth.value_noise else point
         x = point.x
         if narrow is not None:
-            x = narrow.clip(x.astype(np.float32))
-            if not bool(problem.xp.isfinite(x).all()):
-                x = point.x
-            elif bool((x != point.x).any()):
-                point = problem.evaluate(x.astype(np.float64))
-            if x.dtype == np.float32 and penalty.bounded:  # the last float32 inside a bound counts as on it
-                inner = replace(penalty, lower=narrow.lower.astype(np.float64), upper=narrow.upper.astype(np.float64))
-                _, held, norms = inner.subgradient(point.x, point.gradient, problem.smooth.scale)
-                point = replace(point, held=held, norms=norms)
-        return self._result(model, problem, point, x, stop, tol)
+            # x is float32 like the data, unless that would overflow or move it off a bound.
+            single = narrow.clip(x.astype(np.float32))
+            spoilt = (point.held & (single != x)) | ~problem.xp.isfinite(single)
+            if not bool(spoilt.any()):
+                x, point = single, problem.evaluate(single.astype(np.float64)) if bool((single != x).any()) else point
+        return self._result(model, problem, point, x, stop, options.tol_for(operator))
+
+    def _descend(
+        self, model: Model, problem: Problem, narrow: Penalty | None, point: Point, iterate: Callable[[Run], Any]
+    ) -> tuple[Stop, Point]:
+        """In float32 first, if `narrow` holds the penalty in it and the data suits; then in float64."""
+        xp, penalty, cold = problem.xp, problem.penalty, not bool((point.x != problem.origin.x).any())
+        if (x := model.presolve(penalty, point.x)) is not point.x:
+            point = problem.evaluate(x)
+        if problem.origin.norms.scaled == 0:
+            point = problem.origin
+
+        def stage(staged: Problem, start: Point, share: float) -> tuple[Stop, Point]:
+            """float32 data aims below tol, so that the point still passes once it is rounded."""
+            assert self._limits is not None
+            tol, atol = share * self._options.tol_for(model.operator), share * self._options.atol
+            self._run = run = Run(staged, problem, start, self._limits, tol, atol, cold)
+            try:
+                iterate(run)
+            except Stop as stop:
+                return stop.with_traceback(None), run.best
+            raise AssertionError("a method ends only by Stop")
+
+        if model.quick is not None and narrow is not None and point.norms.scaled > 0:
+            quick = Problem(model.quick, narrow)
+            stop, found = stage(quick, quick.evaluate(narrow.clip(point.x.astype(np.float32))), 0.25)
+            x = xp.where(
+                found.x <= narrow.lower, penalty.lower, xp.where(found.x >= narrow.upper, penalty.upper, found.x)
+            )
+            point, cold = min(problem.evaluate(x), point, key=lambda candidate: candidate.objective), False
+            if stop.status not in (Status.optimal, Status.stalled):
+                return stop, point
+        return stage(problem, point, 1.0 if narrow is None else 0.5)
 
     def _start(self, problem: Problem) -> Point:
         x0 = self._x0 if self._run is None else self._run.problem.backend.download(self._run.best.x)
@@ -213,14 +219,6 @@ class Solve:
         point = problem.evaluate(x)
         # A start that is far worse than none would only cost digits.
         return point if point.objective <= problem.origin.objective or self._options.max_iter == 0 else problem.origin
-
-    def _stage(self, iterate: Callable[[Run], Any], run: Run) -> tuple[Stop, Point]:
-        self._run = run
-        try:
-            iterate(run)
-        except Stop as stop:
-            return stop.with_traceback(None), run.best
-        raise AssertionError("a method ends only by Stop")
 
     def _result(self, model: Model, problem: Problem, point: Point, x: Array, stop: Stop, tol: float) -> Result:
         limits, status = self._limits, stop.status

@@ -189,6 +189,26 @@ def test_callback_and_limits(method):
         assert result.objective == pytest.approx(lasso_objective(X, y, 1.0, result.x))
 
 
+def test_float32_data_rests_exactly_on_its_bounds(device):
+    A, b = np.eye(2, dtype=np.float32), np.float32([-1, 0.75])
+    assert device.qp(A, b, lower=0.25).x.dtype == np.float32
+    assert device.qp(A, b, lower=0.3).x.tolist() == [0.3, 0.75]
+
+
+def test_a_residual_that_is_small_by_luck_is_not_optimal():
+    """x is about 1e12 times b, so the rounding in Ax is far above tol, though Ax − b can come out as 0."""
+    with pytest.warns(ConvergenceWarning, match="stalled"):
+        solve_qp([[1, 1], [1, 1 + 2.0**-42]], [1, 0])
+
+
+@pytest.mark.filterwarnings("ignore::gcg_gpu.ConvergenceWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_no_creeping_below_the_rounding(seed):
+    rng = np.random.default_rng(seed)
+    left, right = (np.linalg.qr(rng.standard_normal((size, 12)))[0] for size in (36, 12))
+    assert solve_lasso(left * np.geomspace(1, 1e-14, 12) @ right, rng.standard_normal(36), 0).n_iter < 300
+
+
 def test_atol_stops_early():
     X, y = regression(40, 80)
     loose, tight = (solve_lasso(X, y, 1.0, method="fista", atol=atol) for atol in (1e-2, 0))

@@ -136,7 +136,9 @@ class Run:
         lead = (best.objective + best.smooth.value_noise) - (point.objective + noise)
         if lead > 2 * noise or (lead >= -2 * best.smooth.value_noise and point.norms.scaled <= best.norms.scaled):
             self.best = point
-        if point.objective + noise < self._least_objective:
+        # Where x has grown so large that the gradient is all rounding, F can creep down for ever.
+        lost = max(self.rule.tol, 1e-8) * self.problem.size < point.smooth.noise >= point.norms.scaled / 1e3
+        if point.objective + noise < self._least_objective and not (lost and point.x.itemsize == 8):
             self._least_objective, self._last_progress = point.objective, self._steps
         if point.norms.scaled < 0.9 * self._least_norm:
             self._least_norm, self._last_progress = point.norms.scaled, self._steps

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.linalg import eigh
 
 from ..._backend import Array
-from ..._problem import Part, Penalty, Run
+from ..._problem import LeastSquares, Part, Penalty, Run
 from ..._problem.newton import SHIFT
+from ..._problem.smooth import Smooth
 from . import face_loop_numpy
 from .face_loop_numpy import INDEFINITE, SOLVED
 
@@ -21,7 +22,7 @@ face_loop = _compiled if COMPILED else face_loop_numpy.face_loop
 
 _BUDGET = 5e7  # work between two looks at the clock: some tens of milliseconds
 _MAX_SHIFT = 1e-3
-#: Rows come from float32 if they cost more than this, and no squared pivot is below that share of its diagonal.
+#: Rows come from float32 if X has this many entries, and no squared pivot is below that share of its diagonal.
 _ROUGH_COST, _ROUGH_PIVOT = 2e7, 3e-3
 
 
@@ -98,9 +99,11 @@ class BlockSolver:
         changed = np.flatnonzero(self.columns[:known] != columns[:known])
         face = self._face[: self._size]
         moved = k < len(self.columns) or (self.columns[face] != columns[face]).any()
+        if len(changed) and 2 * (len(changed) + k - known) > k:  # the whole, being symmetric, costs no more
+            changed, known = changed[:0], 0
         if len(changed) or known < k:
             new = np.concatenate([changed, np.arange(known, k)]) if len(changed) else slice(known, None)
-            rough = self._float32_suffices(part, (len(changed) + k - known) / k)
+            rough = self.float32_suffices(part.smooth)
             self.rough |= rough
             rows = part.block(new, rough)
             if len(rows) == k:
@@ -116,15 +119,15 @@ class BlockSolver:
             self._gram[np.arange(k), np.arange(k)], self._size = part.backend.download(part.scale) ** 2, 0
         self._smooth = part.smooth
 
-    def _float32_suffices(self, part: Part, share: float) -> bool:
-        """For costly rows of a block that has so far proved well conditioned. That halves their time."""
-        smooth, face = part.smooth, self._face[: self._size]
-        if not (self._allow_rough and smooth.operator.is_dense and smooth.products_a_step == 2 and len(face) >= 10):
+    def float32_suffices(self, smooth: Smooth) -> bool:
+        """For a large dense X whose faces have so far proved well conditioned. It halves the time of new rows."""
+        face, operator = self._face[: self._size], smooth.operator
+        if not (self._allow_rough and isinstance(smooth, LeastSquares) and operator.is_dense):
             return False
-        if share * smooth.block_cost(part) < _ROUGH_COST:
+        if len(face) < 10 or operator.cost < _ROUGH_COST:
             return False
         pivots = self._factor.diagonal()[: len(face)] ** 2 / self._gram.diagonal()[face]
-        least, most = part.backend.floats(part.scale.min(), part.scale.max())
+        least, most = smooth.backend.floats(smooth.scale.min(), smooth.scale.max())
         return pivots.min() > _ROUGH_PIVOT and least > 1e-12 and most < 1e12
 
     def forget_rough_entries(self) -> None:

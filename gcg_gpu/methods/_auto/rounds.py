@@ -47,7 +47,13 @@ class Rounds:
             self._iterate_sparse(run, point, BandedNewton(run, matrix))
         ahead, settled = self._multiples(problem, point) if run.cold else [1.0], 0
         while True:
-            grew = self._working.update(problem, problem.penalty.times(ahead[0]), point, len(ahead))
+            grew = self._working.update(
+                problem,
+                problem.penalty.times(ahead[0]),
+                point,
+                len(ahead),
+                self._block.float32_suffices(problem.smooth),
+            )
             part = self._working.part
             assert part is not None
             x, factored, done = self._subproblem(run, part, point, ahead)

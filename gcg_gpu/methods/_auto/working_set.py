@@ -8,7 +8,8 @@ from ..._problem import Part, Penalty, Point, Problem
 from ..._problem.newton import MAX_BLOCK
 
 _SMALLEST = 100
-_PASSES_A_ROUND = 3
+#: With the gathering of its columns, a round on a tall X costs about this many passes.
+_PASSES_A_ROUND = 4
 #: What a round costs the interpreter, in the operators' units.
 _ROUND_OVERHEAD = 4e5
 #: New columns may cost about this many rounds' products. Fewer mean more rounds; more are mostly wasted.
@@ -24,8 +25,11 @@ class WorkingSet:
         self._free = 0  # at the last change
         self._member = problem.xp.zeros(problem.n, dtype=np.bool_)
 
-    def update(self, problem: Problem, penalty: Penalty, point: Point, rounds: int) -> bool:
-        """Returns whether a coordinate that was outside had to come in. At least `rounds` rounds lie ahead."""
+    def update(self, problem: Problem, penalty: Penalty, point: Point, rounds: int, rough: bool = False) -> bool:
+        """Returns whether a coordinate that was outside had to come in.
+
+        At least `rounds` rounds lie ahead. `rough` says that Gram entries come at half price, from float32.
+        """
         if self.part is not None and self.part.smooth is not problem.smooth:  # a path has changed the ridge
             self.part = Part(problem.smooth, self.part.index)
         xp, backend, n = problem.xp, problem.backend, problem.n
@@ -44,7 +48,7 @@ class WorkingSet:
         target, self._free = min(free + room, n), free
         if free + _SMALLEST <= MAX_BLOCK and problem.smooth.operator.is_dense:
             target = min(target, MAX_BLOCK)
-        if self._whole_is_cheaper(problem, target, rounds):
+        if self._whole_is_cheaper(problem, target, (rounds + 2) * (2 if rough else 1)):
             self._take_all(problem)
             return True
         # Coordinates that nearly press are likely to do so soon.
@@ -68,7 +72,7 @@ class WorkingSet:
         operator, n = problem.smooth.operator, problem.n
         if 2 * len(self.columns) > n and n > 4 * _SMALLEST:  # much of it is at hand, in another order
             return False
-        products = _PASSES_A_ROUND * (rounds + 2) * (operator.cost + operator.latency)
+        products = _PASSES_A_ROUND * rounds * (operator.cost + operator.latency)
         return 5 * target >= 4 * n or (n <= min(MAX_BLOCK, operator.shape[0]) and operator.gram_cost(n) <= products)
 
     def _room(self, problem: Problem, free: int) -> int:
