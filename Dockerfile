@@ -1,6 +1,6 @@
 # CUDA=12 or 13 gives an image that uses a GPU under `--gpus all`, and the CPU without it.
 # CUDA=none gives a small one for the CPU alone. The driver comes from the NVIDIA container runtime.
-ARG BASE=docker.io/library/python:3.12-slim-bookworm
+ARG BASE=python:3.12-slim-bookworm
 
 FROM ${BASE} AS build
 # The compiler stays in this stage, and a pinned version would leave Debian's archive.

@@ -16,7 +16,7 @@ from ._backend import CPU, Array, Backend, DeviceError, backend_of, is_out_of_me
 from ._backend.threads import serial_small_blocks
 from ._checks import as_count, as_flag, as_number, as_vector
 from ._models import Model
-from ._operators import Operator
+from ._operators import Operator, OutOfTime
 from ._placement import choose_backend, parse_device, place
 from ._problem import Limits, Penalty, Point, Problem, Run, Stop
 from ._problem.stopping import StoppingRule
@@ -162,6 +162,7 @@ class Solve:
         options, operator = self._options, model.operator
         done = 0 if self._limits is None else self._limits.n_iter
         self._limits = replace(options.limits(operator), n_iter=done)
+        operator.tally.expired = self._limits.expired
         problem = Problem(model.precise, model.adjust(penalty))
         narrow = problem.penalty.in_float32() if operator.data_dtype == np.float32 and start is None else None
         first = self._start(problem) if start is None else problem.point(start.x, start.smooth)
@@ -198,6 +199,8 @@ class Solve:
                 iterate(run)
             except Stop as stop:
                 return stop.with_traceback(None), run.best
+            except OutOfTime:
+                return Stop(Status.interrupted if self._options.cancelled() else Status.max_time), run.best
             raise AssertionError("a method ends only by Stop")
 
         if model.quick is not None and narrow is not None and point.norms.scaled > 0:
@@ -225,7 +228,7 @@ class Solve:
         assert limits is not None
         hurried = status in (Status.max_time, Status.interrupted)
         rule = StoppingRule(problem, tol, self._options.atol, lambda: hurried or limits.expired())
-        if status not in (Status.unbounded, Status.nonconvex):
+        if status not in (Status.unbounded, Status.nonconvex) and not model.unfinished:
             if rule.verdict(point, limits.n_iter):
                 status = Status.optimal
             elif status == Status.optimal:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ._backend import CPU, Array, to_host
 from ._checks import as_vector, as_weights
-from ._operators import Centred, Centring, Operator
+from ._operators import Centred, Centring, Operator, OutOfTime
 from ._problem import LeastSquares, Part, Penalty, Quadratic, Stop
 from ._problem.newton import shifted_cholesky
 from ._result import Status
@@ -20,6 +20,8 @@ class Model:
 
     precise: Quadratic | LeastSquares
     quick: Quadratic | LeastSquares | None = None
+    #: Time ran out during the checks, so nothing can be claimed.
+    unfinished = False
 
     def __init__(self, operator: Operator) -> None:
         self.operator, self.backend = operator, operator.backend
@@ -149,8 +151,11 @@ class QPModel(Model):
         b = as_vector(b, "b", n, backend, per="row of A")
         self._diagonal, self._block = A.diagonal(), None
         if self._diagonal is None and n <= _CONVEXITY_CHECKED_UP_TO:
-            self._block = A.entries(xp.arange(n), xp.arange(n))
-            self._diagonal = self._block.diagonal()
+            try:
+                self._block = A.entries(xp.arange(n), xp.arange(n))
+                self._diagonal = self._block.diagonal()
+            except OutOfTime:
+                self.unfinished = True
         if self._diagonal is None:  # the mean of the diagonal, from one random product
             probe = xp.sign(backend.noise(n, 0, np.float64))
             scale = _scale(xp, xp.full(n, abs(float(probe @ exact.matvec(probe))) / n))
@@ -165,6 +170,8 @@ class QPModel(Model):
 
     def presolve(self, penalty: Penalty, x: Array) -> Array:
         xp, diagonal = self.backend.xp, self._diagonal
+        if self.unfinished:
+            raise Stop(Status.max_time)
         if diagonal is None:
             return x
         movable = penalty.lower < penalty.upper

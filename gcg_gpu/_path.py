@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
@@ -12,7 +13,7 @@ from ._backend import CPU, Array, Backend
 from ._checks import as_array, as_count, as_flag, as_number, as_penalty, as_vector, refuse_entries
 from ._driver import Options, Solve, bring, home_of, on_chosen_device, warn_unless_done
 from ._models import LassoModel
-from ._operators import Operator
+from ._operators import Operator, OutOfTime
 from ._placement import as_operator
 from ._plot import draw_path
 from ._problem import LeastSquares, Penalty, Point, Problem, Run
@@ -224,7 +225,9 @@ class PathSolver:
         smooth, xp, operator = problem.smooth, problem.xp, self._model.operator
         assert self._rounds is not None and isinstance(smooth, LeastSquares)
         run = Run(problem, problem, start, options.limits(operator), options.tol_for(operator), options.atol, False)
-        swept = self._rounds.sweep(run, taus.tolist())
+        operator.tally.expired, swept = run.expired, None
+        with suppress(OutOfTime):
+            swept = self._rounds.sweep(run, taus.tolist())
         if swept is None:
             return 0
         part, inside = swept

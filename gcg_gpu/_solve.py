@@ -70,8 +70,9 @@ def run_qp(A: Any, b: Any, tau: Any, lower: Any, upper: Any, x0: Any, options: O
     solve = Solve(options, home_of(operator, b), x0)
 
     def job(placed: Operator) -> Result:
-        model = QPModel(placed, b)
-        return solve(model, as_penalty(tau, lower, upper, placed.shape[1], placed.backend))
+        penalty = as_penalty(tau, lower, upper, placed.shape[1], placed.backend)
+        placed.tally.expired = options.limits(placed).expired
+        return solve(QPModel(placed, b), penalty)
 
     return on_chosen_device(operator, options, job)
 

@@ -183,6 +183,18 @@ def test_max_time_holds_inside_inner_loops(method, monkeypatch):
     assert len(calls) < 115 and result.objective < 0
 
 
+@pytest.mark.parametrize("limit", range(20, 400, 45))
+def test_max_time_holds_while_a_block_is_built_from_products(limit, monkeypatch):
+    A, calls, now = chain(900), [], time.perf_counter()
+    monkeypatch.setattr("gcg_gpu._problem.run.perf_counter", lambda: now + len(calls))
+    slow = LinearOperator(A.shape, *2 * [lambda v: calls.append(1) or A @ v], dtype=float)
+    for solve in (solve_qp, solve_lasso):
+        calls.clear()
+        with pytest.warns(ConvergenceWarning, match="max_time"):
+            solve(slow, np.sin(np.arange(900) / 99), 1e-6, max_time=limit)
+        assert len(calls) < limit + 25
+
+
 def test_threads_share_nothing_and_leave_no_trace():
     taus = TAU * np.linspace(0.2, 2, 12)
     with threadpool_limits(2):

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._files import source
 from .._files.common import InputError, Reading, listed, shown
-from .._files.dataset import numbered, pick_matrix
 from .._files.formats import Arrays, about, read
 from .._files.table import Table
+from .._files.variables import numbered, pick_matrix
 from .._files.writing import FORMAT_VERSION, as_csv, as_json, write_result
 from .._placement import as_operator
 from .shared import prepare

@@ -81,7 +81,7 @@ def _filled(row: Row) -> int:
 
 def _length(row: Row) -> int:
     """Without empty cells at the end."""
-    return max(place for place, cell in enumerate(row.cells) if cell) + 1
+    return max((place + 1 for place, cell in enumerate(row.cells) if cell), default=0)
 
 
 def find_layout(sample: list[Row], reading: Reading, target: str | None = None) -> Layout:

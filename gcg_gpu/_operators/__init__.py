@@ -1,10 +1,10 @@
 """Products, column norms and column subsets of every kind of matrix."""
 
-from .base import Centring, Operator, Survey
+from .base import Centring, Operator, OutOfTime, Survey
 from .centred import Centred
 from .dense import Dense
 from .matrix_free import MatrixFree
 from .on_host import OnHost
 from .sparse import Sparse
 
-__all__ = ["Centred", "Centring", "Dense", "MatrixFree", "OnHost", "Operator", "Sparse", "Survey"]
+__all__ = ["Centred", "Centring", "Dense", "MatrixFree", "OnHost", "Operator", "OutOfTime", "Sparse", "Survey"]

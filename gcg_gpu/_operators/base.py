@@ -1,6 +1,7 @@
 """What the solver asks of a matrix. Everything here falls back on products; subclasses do better."""
 
 import copy
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -15,9 +16,14 @@ _EXACT_NORMS_UP_TO = 64
 _PROBES = 12
 
 
+class OutOfTime(Exception):
+    """A block that takes a product a column was given up."""
+
+
 @dataclass
 class Tally:
     products: int = 0
+    expired: Callable[[], bool] = bool
 
 
 class Survey(NamedTuple):
@@ -158,7 +164,7 @@ class Operator:
     def entries(self, rows: Array, columns: Array) -> Array:
         """A dense float64 block. Without stored entries, the matrix must be symmetric."""
         exact, n = self.precise(), self.shape[1]
-        picked = [exact.matvec(self._unit(n, i))[columns] for i in self.backend.download(rows)]
+        picked = [exact.matvec(unit)[columns] for unit in self._units(n, self.backend.download(rows))]
         return self.backend.xp.stack(picked)
 
     def gram(self, index: Array | None, new: Any, centring: Centring, rough: bool = False) -> Array:
@@ -172,7 +178,7 @@ class Operator:
         block = Centred(exact if index is None else Subset(exact, index), centring)
         k = block.shape[1]
         wanted = range(k)[new] if isinstance(new, slice) else self.backend.download(new)
-        return self.backend.xp.stack([block.rmatvec(block.matvec(self._unit(k, j))) for j in wanted])
+        return self.backend.xp.stack([block.rmatvec(block.matvec(unit)) for unit in self._units(k, wanted)])
 
     def gram_cost(self, k: int) -> float:
         return 2 * k * (self.cost + self.latency)
@@ -186,6 +192,12 @@ class Operator:
         self.data_dtype = other.data_dtype
         self.has_entries, self.is_dense = other.has_entries, other.is_dense
         self.takes_batches, self.latency = other.takes_batches, other.latency
+
+    def _units(self, size: int, places: Iterable[int]) -> Iterator[Array]:
+        for place in places:
+            if self.tally.expired():
+                raise OutOfTime
+            yield self._unit(size, place)
 
     def _unit(self, size: int, index: int) -> Array:
         unit = self.backend.xp.zeros(size)

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._backend import Array
+from .._operators import OutOfTime
 from .newton import FaceSolver
 from .problem import Point, Problem
 from .smooth import LeastSquares, Part
@@ -86,7 +87,10 @@ class Certifier:
                 if not bool(members.any()):
                     continue
                 part = Part(smooth, xp.flatnonzero(members))
-                solver = FaceSolver(part, steps, expired)
+                try:
+                    solver = FaceSolver(part, steps, expired)
+                except OutOfTime:
+                    return best
             error = part.take(wanted - z)
             if attempt and float((xp.abs(error) / part.take(smooth.reach)).max()) <= floor:
                 break

@@ -1,0 +1,95 @@
+"""Picking the matrix and the vector that are meant, from a file of several arrays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .common import InputError, Reading, listed, shown
+from .formats import Arrays
+
+
+def numbered(content: Arrays, count: int) -> list[str]:
+    return [f"x{j}" for j in range(content.first_column, content.first_column + count)]
+
+
+def _is_vector(value: Any) -> bool:
+    return value.ndim == 1 or (value.ndim == 2 and 1 in value.shape)
+
+
+def _describe(variables: dict[str, Any]) -> str:
+    return listed([f"{name} ({' × '.join(map(str, value.shape))})" for name, value in variables.items()], 10) or "none"
+
+
+def _variable(variables: dict[str, Any], wanted: str, flag: str) -> str:
+    matches = (
+        [wanted]
+        if wanted in variables
+        else [name for name in variables if name.casefold() == wanted.casefold().strip()]
+    )
+    if len(matches) != 1:
+        raise InputError(f"{flag}: there is no variable {shown(wanted)}; there are {_describe(variables)}")
+    return matches[0]
+
+
+def _only(
+    variables: dict[str, Any],
+    usual: Sequence[str],
+    candidates: list[str],
+    what: str,
+    flag: str,
+    reading: Reading,
+) -> str:
+    """The variable with a usual name, or else the one that could be meant."""
+    if len(variables) == 1 and candidates:
+        return candidates[0]
+    if name := next((name for name in usual if name in candidates), None):
+        return name
+    if len(candidates) != 1:
+        raise InputError(f"name the variable that is {what} with {flag}; there are {_describe(variables)}")
+    reading.note(f"took the variable {shown(candidates[0])} as {what}; {flag} picks another")
+    return candidates[0]
+
+
+def pick_matrix(content: Arrays, wanted: str | None, reading: Reading, besides: str | None = None) -> tuple[str, Any]:
+    variables = content.variables
+    if wanted is not None:
+        name = _variable(variables, wanted, "--variable")
+    else:
+        others = [name for name, value in variables.items() if name != besides and value.ndim]
+        candidates = [name for name in others if not _is_vector(variables[name]) or name in ("X", "A")] or others
+        name = _only(variables, ("X", "A", "x"), candidates, "the matrix", "--variable", reading)
+    value = variables[name]
+    if value.ndim not in (1, 2) or value.dtype.kind not in "fiub":
+        raise InputError(f"it holds {value.dtype} in the shape {value.shape}, where a matrix of real numbers is needed")
+    return name, value[:, None] if value.ndim == 1 else value
+
+
+def _dense(value: Any) -> np.ndarray:
+    return value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)
+
+
+def column_of(matrix: Any, place: int) -> np.ndarray:
+    return _dense((matrix.tocsc() if scipy.sparse.issparse(matrix) else matrix)[:, [place]]).ravel()
+
+
+def pick_vector(
+    variables: dict[str, Any], wanted: str | None, usual: Sequence[str], reading: Reading
+) -> tuple[str, np.ndarray]:
+    """`wanted` is a variable's name, or NAME:K for its column K, from 1."""
+    if wanted is None:
+        candidates = [name for name, value in variables.items() if _is_vector(value) or name in usual]
+        wanted = _only(variables, usual, candidates or list(variables), f"the vector {usual[0]}", "--target", reading)
+        if variables[wanted].ndim == 2 and not _is_vector(variables[wanted]) and wanted in usual:
+            reading.note(f"the target is the first column of the matrix {wanted}; --target {wanted}:2 is the second")
+            wanted += ":1"
+    name, _, column = (wanted, "", "") if wanted in variables else wanted.partition(":")
+    if len(variables) == 1 and name.isdecimal():
+        name, column = next(iter(variables)), name
+    value = variables[name := _variable(variables, name, "--target")]
+    if _is_vector(value) and not column:
+        return name, _dense(value).ravel()
+    if value.ndim != 2 or not (column.isdecimal() and 1 <= int(column[:9]) <= value.shape[1]):
+        raise InputError(f"{_describe({name: value})} is not one column; pick one, as in --target {name}:1")
+    return f"{name}:{column}", column_of(value, int(column) - 1)
