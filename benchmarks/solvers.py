@@ -49,6 +49,7 @@ def _adelie(problem: Lasso, taus: np.ndarray, tol: float, threads: int) -> np.nd
     import adelie
 
     X = adelie.matrix.sparse(problem.X, n_threads=threads) if sp.issparse(problem.X) else problem.X
+    taus = np.r_[taus[0] * (1 + 1e-9), taus[1:]]  # at exactly τ_max, it can cycle on rounding
     state = adelie.grpnet(
         X,
         adelie.glm.gaussian(problem.y),

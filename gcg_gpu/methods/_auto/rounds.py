@@ -18,14 +18,20 @@ from .working_set import WorkingSet
 
 #: From a cold start, each round multiplies τ by this, from τ_max down.
 _CONTINUATION = 0.3
-#: CG steps that a subproblem is expected to take, before any have been measured.
-_EXPECTED_STEPS = 20
+#: CG steps that a subproblem is expected to take, before any have been measured. Dense columns tend to be
+#: far more correlated than sparse ones.
+_EXPECTED_STEPS, _EXPECTED_DENSE_STEPS = 20, 250
 #: What CG leaves of a round's first subgradient, on the way to τ and at τ.
 _ROUGH, _FINE = 0.5, 0.1
 #: On the way to τ, a violation below this share of the penalty is left for later.
 _SLACK = 0.01
 #: A sparse QP up to this size is quickest as one dense block.
 _SMALL_SPARSE = 200
+
+
+def _expected_cg(part: Part) -> float:
+    steps = _EXPECTED_DENSE_STEPS if part.smooth.operator.is_dense else _EXPECTED_STEPS
+    return steps * (part.product_cost() + STEP_OVERHEAD)
 
 
 def _slack(run: Run) -> float:
@@ -78,7 +84,7 @@ class Rounds:
         self._working.update(problem, problem.penalty.times(multiples[-1]), point, 2)
         part = self._working.part
         assert part is not None
-        if self._block_price(part) > len(multiples) * _EXPECTED_STEPS * (part.product_cost() + STEP_OVERHEAD):
+        if self._block_price(part) > len(multiples) * _expected_cg(part):
             return None
         given = (
             problem.penalty.subset(part.index),
@@ -98,9 +104,7 @@ class Rounds:
             part.take(point.gradient),
         )
         price, spent = self._block_price(part), self._cg.spent
-        if price == 0 or price <= max(
-            _EXPECTED_STEPS * (part.product_cost() + STEP_OVERHEAD), self._last_cg, spent / 8
-        ):
+        if price <= max(_expected_cg(part), self._last_cg, spent / 8):
             # With every coordinate in the block, the rest of the continuation needs no product.
             multiples = ahead if part.index is None else ahead[:1]
             x = self._block.solve(
@@ -123,12 +127,9 @@ class Rounds:
         return x, False, 1
 
     def _block_price(self, part: Part) -> float:
-        """What is still to pay for the part's block and factor. For dense data it always pays."""
+        """What is still to pay for the part's block and factor."""
         if part.size > MAX_BLOCK:
             return np.inf
-        operator = part.smooth.operator
-        if operator.is_dense or operator.latency:
-            return 0.0
         known = min(len(self._block.columns) / part.size, 1.0)
         return (part.smooth.block_cost(part) + part.size**3 / 30) * (1 - known**2)
 
