@@ -74,6 +74,13 @@ def test_same_cross_validation(name, parameters, convert, weights):
     assert_same_fit(name, convert(X), Y, weights, **parameters)
 
 
+def test_elastic_net_path_on_an_operator():
+    wide, y = regression(30, 90)
+    settings = {"alphas": [1, 0.3, 0.1, 0.01], "l1_ratio": 0.5, **TIGHT}
+    ours = estimators.ElasticNet.path(sp.linalg.aslinearoperator(wide), y, **settings)
+    assert_allclose(ours[1], linear_model.enet_path(wide, y, **settings)[1], atol=1e-6)
+
+
 def test_same_static_path():
     ours, theirs = (
         module.Lasso.path(X, Y, alphas=[1, 0.1], l1_ratio=1, tol=1e-12) for module in (estimators, linear_model)

@@ -11,12 +11,15 @@ from .twins import Array
 
 #: The band and its factor then take at most 1 GiB.
 MAX_BAND_ENTRIES = 1 << 26
-_NARROW = 4
+NARROW = 4
 
 
 class SparseFactor(Protocol):
     #: Rough time of one factorisation and solve, in entries of a sparse product; inf if it is too large.
     cost: float
+
+    def reorder(self) -> None:
+        """Look for an order of the unknowns that lowers the cost. Call it at most once, before `factor`."""
 
     def factor(self, free: Array, diagonal: Array) -> Callable[[Array], Array] | None:
         """A solver for A + diag(diagonal) on `free`, giving 0 elsewhere. None if that is not definite."""
@@ -28,28 +31,31 @@ def band_cost(n: int, width: int) -> float:
 
 class BandFactor:
     def __init__(self, matrix: Array) -> None:
-        entries = matrix.tocoo()
-        self._n = matrix.shape[0]
-        self._rows, self._columns, self._values = entries.row, entries.col, entries.data
-        self._width = int(np.abs(entries.row - entries.col).max(initial=0))
+        self._matrix, self._n = matrix, matrix.shape[0]
+        # A is symmetric, so it does not matter whether it is stored by rows or by columns.
+        self._rows, self._columns = matrix.indices, np.repeat(np.arange(self._n), np.diff(matrix.indptr))
+        self._width = int(np.abs(self._rows - self._columns).max(initial=0))
         self._order: Array = slice(None)
-        if self._width > _NARROW:
-            order = reverse_cuthill_mckee(matrix, symmetric_mode=True)
-            place = np.empty_like(order)
-            place[order] = np.arange(self._n)
-            rows, columns = place[entries.row], place[entries.col]
-            width = int(np.abs(rows - columns).max())
-            if width < self._width:
-                self._order, self._rows, self._columns, self._width = order, rows, columns, width
-        self.cost = band_cost(self._n, self._width)
         self._band: Array = None
+        self.cost = band_cost(self._n, self._width)
+
+    def reorder(self) -> None:
+        if self._width <= NARROW:
+            return
+        order = reverse_cuthill_mckee(self._matrix, symmetric_mode=True)
+        place = np.empty_like(order)
+        place[order] = np.arange(self._n)
+        rows, columns = place[self._rows], place[self._columns]
+        if (width := int(np.abs(rows - columns).max())) < self._width:
+            self._order, self._rows, self._columns, self._width, self._band = order, rows, columns, width, None
+            self.cost = band_cost(self._n, width)
 
     def factor(self, free: Array, diagonal: Array) -> Callable[[Array], Array] | None:
         n, order = self._n, self._order
         if self._band is None:
             below = self._rows >= self._columns
             self._band = np.zeros((self._width + 1, n), order="F")
-            self._band[(self._rows - self._columns)[below], self._columns[below]] = self._values[below]
+            self._band[(self._rows - self._columns)[below], self._columns[below]] = self._matrix.data[below]
         keep = free[order]
         band = self._band.copy(order="F")
         band[0] += diagonal[order]

@@ -67,8 +67,8 @@ class Backend:
     def step_to_boundary(self, x: Array, d: Array, lower: Array, upper: Array) -> float:
         return twins.step_to_boundary(self.xp, x, d, lower, upper)
 
-    def trial_point(self, x: Array, d: Array, step: float, lower: Array, upper: Array) -> Array:
-        return twins.trial_point(self.xp, x, d, step, lower, upper)
+    def trial_point(self, x: Array, d: Array, step: float, lower: Array, upper: Array, snap: bool = True) -> Array:
+        return twins.trial_point(self.xp, x, d, step, lower, upper, snap)
 
     def start_cg(self, *arguments: Any) -> Any:
         """See `twins.CG` for the arguments and the object that comes back."""

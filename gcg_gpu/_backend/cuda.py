@@ -82,8 +82,8 @@ class CudaBackend(Backend):
     def step_to_boundary(self, x: Array, d: Array, lower: Array, upper: Array) -> float:
         return self._primitives(x).step_to_boundary(x, d, lower, upper)
 
-    def trial_point(self, x: Array, d: Array, step: float, lower: Array, upper: Array) -> Array:
-        return self._primitives(x).trial_point(x, d, step, lower, upper)
+    def trial_point(self, x: Array, d: Array, step: float, lower: Array, upper: Array, snap: bool = True) -> Array:
+        return self._primitives(x).trial_point(x, d, step, lower, upper, snap)
 
     def start_cg(self, *arguments: Any) -> Any:
         return self._primitives(arguments[0]).start_cg(*arguments)
@@ -102,6 +102,9 @@ class _DeviceFactor:
             self._spsolve(backend.sparse.csr_matrix(backend.xp.ones((1, 1))), backend.xp.ones(1))
         except (ImportError, RuntimeError):  # no cuSOLVER: CG goes on alone
             self.cost = np.inf
+
+    def reorder(self) -> None:
+        """cuSOLVER reorders by itself."""
 
     def factor(self, free: Array, diagonal: Array) -> Callable[[Array], Array] | None:
         xp, sparse = self._backend.xp, self._backend.sparse

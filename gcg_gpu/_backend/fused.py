@@ -60,7 +60,8 @@ class Fused:
     def step_to_boundary(self, *arrays: Array) -> float:
         return self._reduce("boundary", 1, *self.vectors(*arrays))[0]
 
-    def trial_point(self, x: Array, d: Array, step: float, lower: Array, upper: Array) -> Array:
+    def trial_point(self, x: Array, d: Array, step: float, lower: Array, upper: Array, snap: bool = True) -> Array:
+        """Always snaps: in a kernel that is free."""
         trial = self.xp.empty(x.size, dtype=self._dtype)
         x, d, lower, upper = self.vectors(x, d, lower, upper)
         self.over("trial_point", x.size, x, d, np.float64(step), lower, upper, trial)

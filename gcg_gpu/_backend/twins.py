@@ -37,10 +37,11 @@ def subgradient(
     Returns v, the mask of coordinates at a breakpoint, and v's norms.
     """
     at_lower, at_upper = x <= lower, x >= upper
-    kink = tau * (x == 0)
-    middle = g + tau * xp.sign(x)
-    v = xp.maximum(middle - kink, 0) * ~at_lower + xp.minimum(middle + kink, 0) * ~at_upper
-    held = at_lower | at_upper | (kink > 0)
+    v, held = g, at_lower | at_upper
+    if bool(tau.any()):
+        kink, middle = tau * (x == 0), g + tau * xp.sign(x)
+        v, held = middle - xp.minimum(xp.maximum(middle, -kink), kink), held | (kink > 0)
+    v = v * ~((at_lower & (v > 0)) | (at_upper & (v < 0)))
     wide = v.astype(xp.float64, copy=False)
     on_held = wide * held
     on_free = wide - on_held
@@ -58,9 +59,14 @@ def step_to_boundary(xp: Any, x: Array, d: Array, lower: Array, upper: Array) ->
     return float(_room(xp, x, d, lower, upper).min())
 
 
-def trial_point(xp: Any, x: Array, d: Array, step: float, lower: Array, upper: Array) -> Array:
-    """x + step·d projected on the intervals. A coordinate that reaches an end takes exactly that value."""
+def trial_point(xp: Any, x: Array, d: Array, step: float, lower: Array, upper: Array, snap: bool = True) -> Array:
+    """x + step·d projected on the intervals.
+
+    With `snap`, a coordinate for which this is the step to its end takes exactly that value, despite rounding.
+    """
     moved = xp.minimum(xp.maximum(x + step * d, lower), upper)
+    if not snap:
+        return moved
     return xp.where(_room(xp, x, d, lower, upper) <= step, xp.where(d > 0, upper, lower), moved)
 
 

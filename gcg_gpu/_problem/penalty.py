@@ -5,6 +5,7 @@ an interval between two, where the penalty is linear.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +36,10 @@ class Penalty:
     upper: Array
     bounded: bool  # False only if every bound is infinite
 
+    @cached_property
+    def kinked(self) -> bool:
+        return bool(self.tau.any())
+
     def value(self, x: Array) -> Array:
         return self.tau @ self.backend.xp.abs(x)
 
@@ -59,13 +64,15 @@ class Penalty:
         xp = self.backend.xp
         if not self.bounded:
             return xp.abs(gradient) - self.tau
-        middle, kink = gradient + self.tau * xp.sign(x), self.tau * (x == 0)
+        middle, kink = (gradient + self.tau * xp.sign(x), self.tau * (x == 0)) if self.kinked else (gradient, 0)
         down, up = xp.where(x > self.lower, middle, -xp.inf), xp.where(x < self.upper, -middle, -xp.inf)
         return xp.maximum(down, up) - kink
 
     def face(self, x: Array, v: Array, free: Array) -> Face:
         """(3.4) and (3.5): a coordinate at 0 takes the side that −v points to."""
         xp = self.backend.xp
+        if not self.kinked:
+            return Face(free, self.tau, self.lower, self.upper)
         slope = self.tau * xp.sign(xp.where(x == 0, -v, x))
         lower = xp.where(slope > 0, xp.maximum(self.lower, 0), self.lower)
         upper = xp.where(slope < 0, xp.minimum(self.upper, 0), self.upper)

@@ -140,7 +140,7 @@ class Run:
         lost = max(self.rule.tol, 1e-8) * self.problem.size < point.smooth.noise >= point.norms.scaled / 1e3
         if point.objective + noise < self._least_objective and not (lost and point.x.itemsize == 8):
             self._least_objective, self._last_progress = point.objective, self._steps
-        if point.norms.scaled < 0.9 * self._least_norm:
+        if 0.1 * point.smooth.grain < point.norms.scaled < 0.9 * self._least_norm:
             self._least_norm, self._last_progress = point.norms.scaled, self._steps
 
     def _report(self) -> bool:

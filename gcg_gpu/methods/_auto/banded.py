@@ -3,14 +3,16 @@
 import math
 
 from ..._backend import Array
-from ..._backend.band import SparseFactor, band_cost
+from ..._backend.band import NARROW, SparseFactor, band_cost
 from ..._problem import Part, Point, Run
 from .._tpcg import line_search
 from .interior import interior_point
 from .projected import projected_search
 
-#: A solve by the factor takes about this many factorisations.
-_FACTORISATIONS = 10
+#: A solve by the factor takes about this many factorisations. On a narrow band CG is seldom the faster.
+_FACTORISATIONS, _NARROW_FACTORISATIONS = 10, 2
+#: Reordering is tried once CG has cost this many times its first allowance.
+_REORDER_AFTER = 25
 #: Newton steps that may fail to find the face before the interior-point method is asked.
 _PATIENCE = 3
 
@@ -19,16 +21,24 @@ class BandedNewton:
     def __init__(self, run: Run, matrix: Array) -> None:
         self._run, self._matrix = run, matrix
         self._factor: SparseFactor | None = None
-        self._steps, self._broken, self._interior_done = 0, False, False
+        self._steps = 0
+        self._broken = self._interior_done = self._reordered = False
 
     def price(self, spent: float) -> float:
-        """What CG may cost before the factor takes over. The pattern is not looked at until it matters."""
-        least = _FACTORISATIONS * band_cost(self._run.problem.n, 1)
+        """What CG may cost before the factor takes over. Each look at the pattern waits until it matters."""
+        n = self._run.problem.n
         if self._broken:
             return math.inf
-        if spent < least:
+        if spent < (least := _NARROW_FACTORISATIONS * band_cost(n, 1)):
             return least
         self._factor = self._factor or self._run.problem.backend.sparse_factor(self._matrix)
+        if self._factor.cost <= band_cost(n, NARROW):
+            return _NARROW_FACTORISATIONS * self._factor.cost
+        if not self._reordered:
+            if spent < (due := min(_REORDER_AFTER * least, _FACTORISATIONS * self._factor.cost)):
+                return due
+            self._factor.reorder()
+            self._reordered = True
         return _FACTORISATIONS * self._factor.cost
 
     def step(self, point: Point) -> Array:

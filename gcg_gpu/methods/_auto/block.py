@@ -50,7 +50,7 @@ class BlockSolver:
         self._gram, self._factor = np.empty((0, 0)), np.empty((0, 0))
         self._face, self._size = np.empty(0, dtype=np.int64), 0
         self._shift = SHIFT
-        self._smooth: object = None
+        self._ridge: Array = None
 
     def solve(
         self,
@@ -95,6 +95,12 @@ class BlockSolver:
 
     def _update_block(self, part: Part, columns: np.ndarray) -> None:
         """Compute only the rows whose coordinate is new."""
+        if part.smooth.ridge is not self._ridge and len(self.columns):  # a path has changed the diagonal
+            places, index, self._size = np.arange(len(self.columns)), part.backend.upload(self.columns), 0
+            for sign, ridge in ((-1, self._ridge), (1, part.smooth.ridge)):
+                if ridge is not None:
+                    self._gram[places, places] += sign * part.backend.download(ridge[index])
+        self._ridge = part.smooth.ridge
         k, known = len(columns), min(len(self.columns), len(columns))
         changed = np.flatnonzero(self.columns[:known] != columns[:known])
         face = self._face[: self._size]
@@ -114,10 +120,6 @@ class BlockSolver:
                 self._gram[:k, :k][new] = rows
                 self._gram[:k, :k][:, new] = rows.T
         self.columns, self._size = columns, 0 if moved else self._size
-        if part.smooth is not self._smooth and part.ridge is not None and self._smooth is not None:
-            # A path has changed the ridge, which only the diagonal holds.
-            self._gram[np.arange(k), np.arange(k)], self._size = part.backend.download(part.scale) ** 2, 0
-        self._smooth = part.smooth
 
     def float32_suffices(self, smooth: Smooth) -> bool:
         """For a large dense X whose faces have so far proved well conditioned. It halves the time of new rows."""

@@ -92,7 +92,7 @@ def interior_point(run: Run, factor: SparseFactor, point: Point) -> Iterator[Arr
                 rhs = rhs + _total(sign * aim)
         if not np.isfinite(sum(worst)):
             break
-        step *= 0.995
+        step *= 1 - min(0.005, max(gap / size, 1e-6)) if size else 0.995
         z, slack, dual = z + step * dz, slack + step * d_slack, dual + step * d_dual
     yield _rounded(run, z, ends, slack * diagonal < dual)
 

@@ -30,7 +30,7 @@ def projected_search(part: Part, face: Face, x: Array, residual: Array, d: Array
     """
     step = 1.0
     for _ in range(tries):
-        trial = part.backend.trial_point(x, d, step, face.lower, face.upper)
+        trial = part.backend.trial_point(x, d, step, face.lower, face.upper, snap=False)
         moved = trial - x
         product = part.product(moved)
         slope, curvature = part.backend.floats(residual @ moved, moved @ product)
