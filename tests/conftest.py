@@ -17,6 +17,9 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# PyLops would import all of CuPy, and fail where it is installed without the CUDA libraries.
+os.environ.setdefault("CUPY_PYLOPS", "0")
+
 NO_GPU, NO_DATA = "needs a real GPU", "needs the folder of public data files"
 
 

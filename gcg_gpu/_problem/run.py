@@ -118,7 +118,9 @@ class Run:
 
     def _watch_curvature(self, point: Point) -> None:
         """Iterates that run away move along a ray. Slow methods show it only over many steps."""
-        references = [(self._previous, 1e-9)]
+        # A step within rounding shows nothing, and the search for a ray is costly.
+        fell = point.objective + point.smooth.value_noise < self._previous.objective
+        references = [(self._previous, 1e-9)] if fell else []
         self._previous = point
         if self._steps >= 16 and self._steps & (self._steps - 1) == 0:
             references.append((self._milestone, 1e-3))

@@ -1,6 +1,7 @@
 """A sparse A on which CG is slow (chains, bands): Newton steps by a sparse factor of the face."""
 
 import math
+from collections.abc import Callable
 
 from ..._backend import Array
 from ..._backend.band import NARROW, SparseFactor, band_cost
@@ -50,31 +51,42 @@ class BandedNewton:
         self._interior_done = True
         assert self._factor is not None
         problem, best = self._run.problem, point
-        for x in interior_point(self._run, self._factor, point):
-            # Rounding to a face can raise F a little; a Newton step or two on that face takes it back.
-            candidate = problem.evaluate(x)
-            for _ in range(2):
-                candidate = problem.evaluate(self._newton(candidate))
+        for x, close in interior_point(self._run, self._factor, point):
+            candidate = problem.evaluate(self._face_minimiser(x))
+            for left in range(2 if close else 0, -1, -1):
                 if candidate.objective <= best.objective + best.smooth.value_noise:
                     best = candidate
                     if self._run.rule.within_tol(best):
                         return best.x
+                if left:
+                    candidate = problem.evaluate(self._newton(candidate))
         return best.x
+
+    def _solver(self, free: Array) -> Callable[[Array], Array] | None:
+        """With the least shift that makes the face definite."""
+        assert self._factor is not None
+        smooth = self._run.problem.smooth
+        solvers = (self._factor.factor(free, shift * smooth.scale**2) for shift in (4 * smooth.eps, 1e-10, 1e-6))
+        return next(filter(None, solvers), None)
+
+    def _face_minimiser(self, x: Array) -> Array:
+        """Of x's own face, projected on it. Rounding has left x a gradient that says nothing about releases."""
+        problem = self._run.problem
+        face = problem.penalty.face(x, x, (x != 0) | (problem.penalty.tau == 0)).inside(x)
+        if (solve := self._solver(face.free)) is None:
+            return x
+        d = -solve(problem.smooth.evaluate(x).gradient + face.slope)
+        return problem.backend.trial_point(x, d, 1.0, face.lower, face.upper, snap=False)
 
     def _newton(self, point: Point, full_only: bool = False) -> Array:
         """With `full_only`, None if the whole projected step does not lower F: the face is far off."""
-        assert self._factor is not None
         problem, run = self._run.problem, self._run
         xp, penalty, smooth, x = problem.xp, problem.penalty, problem.smooth, point.x
         # A held coordinate that nothing presses on is free as well, or a chain would release one a round.
         idle = (penalty.pressure(x, point.gradient) >= -run.floor(point)) & (penalty.lower < penalty.upper)
         inward = xp.where(x >= penalty.upper, 1, -1).astype(x.dtype)
         face = penalty.face(x, xp.where(penalty.tau > 0, point.gradient, inward), ~point.held | idle)
-        for shift in (4 * smooth.eps, 1e-10, 1e-6):
-            solve = self._factor.factor(face.free, shift * smooth.scale**2)
-            if solve is not None:
-                break
-        else:
+        if (solve := self._solver(face.free)) is None:
             self._broken = True  # not definite: CG will meet the negative curvature
             return x
         part, residual = Part(smooth, None), point.gradient + face.slope
@@ -82,6 +94,6 @@ class BandedNewton:
         searched = projected_search(part, face, x, residual, d, 1 if full_only else 8)
         if searched is not None or full_only:
             return searched and searched[0]
-        solve = self._factor.factor(~point.held, shift * smooth.scale**2) or solve
+        solve = self._solver(~point.held) or solve
         y = line_search(run, part, face, x, residual, -solve(residual))
         return y if y is not x else line_search(run, part, face, x, residual, -point.v / smooth.scale**2)

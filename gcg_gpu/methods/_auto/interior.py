@@ -1,28 +1,34 @@
 """Finding the face by Mehrotra's predictor-corrector method, on the sparse factor.
 
 On a beam, an active-set method moves the contact region a few coordinates a round. A path through the
-interior takes a few dozen factorisations, whatever the size.
+interior takes a dozen or two factorisations, whatever the size.
 
 With a penalty, x is the sum of a positive and a negative piece, each in a box with a linear cost. Piece
 arrays have the shape (pieces, n), and those of the two sides of a box (2, pieces, n).
 """
 
+import math
 from collections.abc import Iterator
-
-import numpy as np
+from typing import NamedTuple
 
 from ..._backend import Array
 from ..._backend.band import SparseFactor
 from ..._problem import Point, Quadratic, Run
 
 _MAX_STEPS = 80
-#: A point is offered once the duality gap is this share of the objective's terms, and again each time that
-#: the gap has fallen by the second factor.
-_FIRST_OFFER, _NEXT_OFFER = 1e-11, 1e-3
+#: x and the multipliers take steps of their own lengths, which is faster. Equal ones, after this many, are surer.
+_SEPARATE_STEPS = 25
+#: Shares of the objective's terms. Below the first, a duality gap allows a guess at the face. Below the second
+#: the point is close, and is offered again each time that the gap has fallen by the third.
+_GUESS, _CLOSE, _NEXT_OFFER = 1e-2, 1e-11, 1e-3
 
 
-def interior_point(run: Run, factor: SparseFactor, point: Point) -> Iterator[Array]:
-    """Yields feasible points, each rounded to the face that the multipliers show, as they get closer."""
+class Offer(NamedTuple):
+    x: Array  # feasible, and rounded to the face that the path seems to lead to
+    close: bool  # whether x is worth more work if that face is not quite right
+
+
+def interior_point(run: Run, factor: SparseFactor, point: Point) -> Iterator[Offer]:
     problem = run.problem
     xp, penalty, smooth = problem.xp, problem.penalty, problem.smooth
     assert isinstance(smooth, Quadratic)
@@ -45,26 +51,28 @@ def interior_point(run: Run, factor: SparseFactor, point: Point) -> Iterator[Arr
     present = (xp.isfinite(ends) & live).astype(point.x.dtype)
     ends, absent, count = xp.where(present > 0, ends, 0), 1 - present, float(present.sum())
 
-    # Start well inside: as far from the bounds as they are from 0, with multipliers like the forces.
+    # Slacks start as large as the bounds are, with multipliers like the forces. Moving x inside to match would
+    # put kinks in it, so the slacks start too long by `excess`, which the steps take away.
     reach = max(float(xp.abs(ends * smooth.scale).max()), float(xp.abs(point.x * smooth.scale).max()))
     if reach == 0 and (solve := factor.factor(movable, 1e-12 * diagonal)) is not None:
         reach = 0.3 * float(xp.abs(solve(point.gradient) * smooth.scale).max())
-    margin = xp.minimum((reach or problem.size) / smooth.scale, (upper - lower) / 2)
-    z = xp.minimum(xp.maximum(split(penalty.origin()), lower + margin), upper - margin)
-    slack = xp.where(present > 0, sign * (z - ends), 1)
-    force = float(xp.abs(smooth.evaluate(_total(z)).gradient / smooth.scale * movable).mean()) or problem.size
-    dual = present * (force * (reach or problem.size)) / slack
-    signs, least, pinned, offered = sign * present, smooth.eps * diagonal, ~movable, np.inf
+    reach, z = reach or problem.size, split(problem.origin.x)
+    distance = sign * (z - ends)
+    slack = xp.where(present > 0, xp.maximum(distance, xp.minimum(reach / smooth.scale, (upper - lower) / 2)), 1)
+    force = float(xp.abs(problem.origin.gradient / smooth.scale * movable).mean()) or problem.size
+    dual, excess = present * (force * reach) / slack, present * (slack - distance)
+    signs, least, pinned, offered = sign * present, smooth.eps * diagonal, ~movable, math.inf
+    touching, tried = present > 0, False
 
-    for _ in range(_MAX_STEPS):
+    for steps in range(_MAX_STEPS):
         x = _total(z)
         gradient = smooth.product(x) - smooth.b
         gap, size = problem.backend.floats(xp.vdot(slack, dual), abs(x @ gradient) + abs(x @ smooth.b))
         if not gap > 1e-20 * size or run.expired():
             break
-        if gap < min(_FIRST_OFFER * size, _NEXT_OFFER * offered):
+        if gap < min(_CLOSE * size, _NEXT_OFFER * offered):
             offered = gap
-            yield _rounded(run, z, ends, slack * diagonal < dual)
+            yield Offer(_rounded(run, z, ends, slack * diagonal < dual), True)
         ratio = dual / slack
         stiffness = _total(ratio) + least
         if two:
@@ -74,27 +82,37 @@ def interior_point(run: Run, factor: SparseFactor, point: Point) -> Iterator[Arr
         solve = factor.factor(movable, stiffness.ravel())
         if solve is None:
             break
-        rhs, aim, safe_dual = -gradient.reshape(z.shape), 0.0, dual + absent
+        rhs, pull, safe_dual = _total(sign * ratio * excess) - gradient, dual, dual + absent
         for corrector in (False, True):
             if two:  # the pieces share one solve; what they exchange does not change x
                 exchange = share[0] * give[1] * (rhs[0] - rhs[1])
                 dz = share * solve(_total(share * rhs)) + xp.stack([exchange, -exchange])
             else:
                 dz = solve(rhs[0])
-            d_slack = signs * dz
-            d_dual = aim - dual - ratio * d_slack
-            worst = problem.backend.floats((d_slack / slack).min(), (d_dual / safe_dual).min())
-            step = 1 / max(1.0, -min(worst))
-            if not corrector:
-                second = d_slack * d_dual
-                predicted = max((1 - step) * gap + step * step * float(second.sum()), 0.0)
-                aim = (present * ((predicted / gap) ** 3 * gap / count) - second) / slack
-                rhs = rhs + _total(sign * aim)
-        if not np.isfinite(sum(worst)):
+            d_slack = signs * dz - excess
+            dual_loss = pull + ratio * d_slack
+            slack_rate, dual_rate = d_slack / slack, dual_loss / safe_dual
+            worst = problem.backend.floats(-slack_rate.min(), dual_rate.max())
+            step, dual_step = (1 / max(1.0, rate if steps < _SEPARATE_STEPS else max(worst)) for rate in worst)
+            if corrector:
+                break
+            if gap < _GUESS * size:
+                # Tapia's indicator: at a bound, the slack falls faster than its multiplier.
+                before, touching = touching, slack_rate < -dual_rate
+                changes = int(xp.count_nonzero(before != touching))
+                if changes == 1 or not (changes or tried):
+                    yield Offer(_rounded(run, z, ends, touching), False)
+                tried = changes <= 1
+            predicted = max(float(xp.vdot(slack + step * d_slack, dual - dual_step * dual_loss)), 0.0)
+            aim = (present * (min(predicted / gap, 1.0) ** 3 * gap / count) + d_slack * dual_loss) / slack
+            rhs, pull = rhs + _total(sign * aim), dual - aim
+        if not math.isfinite(sum(worst)):
             break
-        step *= 1 - min(0.005, max(gap / size, 1e-6)) if size else 0.995
-        z, slack, dual = z + step * dz, slack + step * d_slack, dual + step * d_dual
-    yield _rounded(run, z, ends, slack * diagonal < dual)
+        inside = 1 - min(0.005, max(gap / size, 1e-6)) if size else 0.995
+        step *= inside
+        z, slack, excess = z + step * dz, slack + step * d_slack, (1 - step) * excess
+        dual = dual - (inside * dual_step) * dual_loss
+    yield Offer(_rounded(run, z, ends, slack * diagonal < dual), True)
 
 
 def _total(stack: Array) -> Array:
