@@ -36,12 +36,15 @@ def subgradient(
 
     Returns v, the mask of coordinates at a breakpoint, and v's norms.
     """
-    at_lower, at_upper = x <= lower, x >= upper
+    at_lower, at_upper, kinked = x <= lower, x >= upper, tau > 0
     v, held = g, at_lower | at_upper
-    if bool(tau.any()):
-        kink, middle = tau * (x == 0), g + tau * xp.sign(x)
-        v, held = middle - xp.minimum(xp.maximum(middle, -kink), kink), held | (kink > 0)
-    v = v * ~((at_lower & (v > 0)) | (at_upper & (v < 0)))
+    at_bounds = bool(held.any())
+    if bool(kinked.any()):
+        at_zero = kinked & (x == 0)
+        v = g + xp.where(at_zero, -xp.minimum(xp.maximum(g, -tau), tau), xp.copysign(tau, x))
+        held = held | at_zero
+    if at_bounds or v is g:
+        v = v * ~((at_lower & (v > 0)) | (at_upper & (v < 0)))
     wide = v.astype(xp.float64, copy=False)
     on_held = wide * held
     on_free = wide - on_held

@@ -12,8 +12,8 @@ from .arrays import launch, meter
 from .kernels import RawKernel
 
 _PLAIN = [
-    "abs", "arange", "argmax", "argpartition", "concatenate", "count_nonzero", "full", "isfinite", "isnan",
-    "maximum", "minimum", "nextafter", "ones", "ones_like", "sign", "sort", "sqrt", "stack", "vdot", "where",
+    "abs", "arange", "argmax", "argpartition", "concatenate", "copysign", "count_nonzero", "full", "isfinite",
+    "isnan", "maximum", "minimum", "nextafter", "ones", "ones_like", "sign", "sort", "sqrt", "stack", "vdot", "where",
     "zeros", "zeros_like",
 ]  # fmt: skip
 _WAITING = ["bincount", "flatnonzero"]

@@ -3,6 +3,7 @@
 Each choice compares costs, estimated from shapes and sparsity or measured on the way.
 """
 
+import math
 from typing import NoReturn
 
 import numpy as np
@@ -20,7 +21,7 @@ from .working_set import WorkingSet
 _CONTINUATION = 0.3
 #: CG steps that a subproblem is expected to take, before any have been measured. Dense columns tend to be
 #: far more correlated than sparse ones.
-_EXPECTED_STEPS, _EXPECTED_DENSE_STEPS = 20, 250
+_EXPECTED_STEPS, _EXPECTED_DENSE_STEPS = 5, 250
 #: What CG leaves of a round's first subgradient, on the way to τ and at τ.
 _ROUGH, _FINE = 0.5, 0.1
 #: On the way to τ, a violation below this share of the penalty is left for later.
@@ -30,7 +31,9 @@ _SMALL_SPARSE = 200
 
 
 def _expected_cg(part: Part) -> float:
-    steps = _EXPECTED_DENSE_STEPS if part.smooth.operator.is_dense else _EXPECTED_STEPS
+    operator = part.smooth.operator
+    filled = operator.has_entries and 2 * operator.cost >= math.prod(operator.shape)  # however it is stored
+    steps = _EXPECTED_DENSE_STEPS if filled else _EXPECTED_STEPS
     return steps * (part.product_cost() + STEP_OVERHEAD)
 
 
@@ -44,7 +47,8 @@ class Rounds:
 
     def __init__(self, problem: Problem, for_path: bool = False) -> None:
         self._working, self._block, self._cg = WorkingSet(problem), BlockSolver(not for_path), ProjectedCG()
-        self._last_cg = 0.0  # what the last subproblem solved by CG cost
+        self._last_cg = 0.0  # what CG cost on the last working set that it was used for
+        self._cg_part: Part | None = None
 
     def iterate(self, run: Run) -> NoReturn:
         problem, point = run.problem, run.begin()
@@ -123,7 +127,8 @@ class Rounds:
         scaled = penalty.subgradient(x, gradient, part.scale)[2].scaled
         limit = self._limit(run, point, part, (_ROUGH if ahead[0] > 1 else _FINE) * scaled)
         x = self._cg.solve(run, part, penalty, x, gradient, limit, lambda _: spent + price)
-        self._last_cg = self._cg.spent - spent
+        earlier = self._last_cg if part is self._cg_part else 0.0
+        self._last_cg, self._cg_part = earlier + self._cg.spent - spent, part
         return x, False, 1
 
     def _block_price(self, part: Part) -> float:
