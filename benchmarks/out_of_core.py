@@ -105,7 +105,8 @@ def dask(arguments: Namespace) -> None:
         "tall": ((200_000, 500, 0.5, 1e-2, 50), (25_000, -1)),
         "wide": ((2000, 50_000, 0.5, 5e-2, 50), (-1, 6250)),
     }
-    rows, trip, send, moved = [], Distributed._trip, Distributed._send, []
+    trip, send, pick = Distributed._trip, Distributed._send, Distributed._picked_bands
+    rows, moved = [], []
 
     def counted_trip(operator: Distributed, tasks: Any) -> Any:
         answers = trip(operator, tasks)
@@ -129,7 +130,10 @@ def dask(arguments: Namespace) -> None:
             wait(X := da.concatenate(parts, axis=int(name == "wide")).persist())
             gcg_gpu.solve_lasso(X, problem.y, problem.tau_max)  # so that the workers have imported the package
             moved.clear()
-            with mock.patch.multiple(Distributed, _trip=counted_trip, _send=counted_send):
+            with (
+                mock.patch.multiple(Distributed, _trip=counted_trip, _send=counted_send),
+                mock.patch.object(Distributed, "_picked_bands", autospec=True, side_effect=pick) as picks,
+            ):
                 result = gcg_gpu.solve_lasso(X, problem.y, problem.tau)
             sent, received = (
                 f"{sum(size for kind, size in moved if kind == way) / 2**20:.1f}" for way in ("send", "trip")
@@ -139,6 +143,7 @@ def dask(arguments: Namespace) -> None:
                     f"{name}, {shape[0]} × {shape[1]}",
                     result.status,
                     result.n_iter,
+                    sum(len(call.args[1]) for call in picks.call_args_list),
                     sum(kind == "trip" for kind, _ in moved),
                     sent,
                     received,
@@ -153,6 +158,7 @@ def dask(arguments: Namespace) -> None:
                 "problem",
                 "status",
                 "rounds",
+                "columns fetched",
                 "round trips",
                 "MiB sent",
                 "MiB received",

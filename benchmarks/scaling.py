@@ -40,13 +40,15 @@ def _peak_mib(call: Callable[[], Any]) -> float:
 def threads(arguments: Namespace) -> None:
     rows = []
     for name, problem in chosen(problems.LASSO_SUITE | problems.BOX_SUITE, arguments):
-        call, best = partial(solvers.ours(problem), 1e-6), {1: np.inf, 2: np.inf}
-        for _ in range(8 if _seconds(call, 1) < 0.3 else 3):  # in turns, so that noise falls on both
-            for count in best:
-                with threadpool_limits(count):
-                    best[count] = min(best[count], _seconds(call, 3 if best[1] < 0.3 else 1))
-        rows.append([name, f"{best[1] * 1e3:.1f}", f"{best[2] * 1e3:.1f}", f"{best[2] / best[1]:.2f}"])
-    print(table(["problem", "one thread, ms", "two threads, ms", "two / one"], rows))
+        call = partial(solvers.ours(problem), 1e-6)
+        turns, runs = (15, 3) if _seconds(call, 1) < 0.3 else (5, 1)
+        times = np.empty((turns, 2))
+        for turn, column in np.ndindex(times.shape):  # in turns, so that noise falls on both
+            with threadpool_limits(column + 1):
+                times[turn, column] = _seconds(call, runs) * 1e3
+        one, two = np.median(times, axis=0)
+        rows.append([name, f"{one:.1f}", f"{two:.1f}", f"{np.median(times[:, 1] / times[:, 0]):.2f}"])
+    print(table(["problem", "one thread, ms", "two threads, ms", "two / one, median"], rows))
 
 
 def overhead(arguments: Namespace) -> None:

@@ -200,7 +200,9 @@ class QPModel(Model):
         matrix = smooth.operator.sparse_matrix()
         if matrix is not None:
             extra = smooth.convexity_slack * download(smooth.scale) ** 2
-            return CPU.sparse_factor(to_host(matrix)).factor(download(movable), extra) is not None
+            band = CPU.sparse_factor(to_host(matrix))
+            band.reorder()
+            return band.factor(download(movable), extra) is not None
         part = Part(smooth, self.backend.xp.flatnonzero(movable))
         block = part.block() if self._block is None else download(self._block[part.index][:, part.index])
         return shifted_cholesky(block, download(part.scale), smooth.convexity_slack) is not None
