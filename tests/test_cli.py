@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.linear_model import ElasticNet, Lasso
+from sklearn.linear_model import ElasticNet, Lasso, Ridge
 from support import TECATOR, regression
 
 X, Y = regression(40, 4, noise=0.5)
@@ -42,7 +42,7 @@ def test_the_main_job(cli):
 @pytest.mark.parametrize("standardize", [True, False])
 def test_coefficients_are_in_the_files_units(cli, table, mix, standardize):
     scale = X.std(axis=0) if standardize else np.ones(4)
-    expected = ElasticNet(0.3, l1_ratio=max(mix, 1e-12), tol=1e-14, max_iter=5000).fit(X / scale, Y)
+    expected = (ElasticNet(0.3, l1_ratio=mix, tol=1e-14, max_iter=5000) if mix else Ridge(12)).fit(X / scale, Y)
     for level in (["--alpha", 0.3], ["--tau", 12]):
         record = cli(
             "lasso", table, *level, "--l1-ratio", mix, "--json", *["--no-standardize"] * (not standardize)

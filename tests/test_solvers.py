@@ -1,5 +1,7 @@
 """Agreement with closed forms, optimality conditions and independent solvers."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -22,6 +24,7 @@ from support import (
 
 import gcg_gpu
 from gcg_gpu import ConvergenceWarning, solve_lasso, solve_qp
+from gcg_gpu._problem import Part
 
 
 @pytest.mark.parametrize("shape", ["definite", "singular", "bounded", "box"])
@@ -120,9 +123,41 @@ def test_beam_on_an_obstacle(device, tau):
     A, b = (chain(n) @ chain(n)).toarray() * (n + 1.0) ** 3, np.full(n, -10 / (n + 1))
     floor = -1e-3 * (0.3 + 0.5 * np.sin(4 * np.pi * t))
     result = device.qp(A, b, tau, lower=floor, upper=1.0, kind="sparse")
-    assert result.converged and result.n_matvec < 600
+    assert result.converged and result.n_matvec < 60
     gradient, start = A @ result.x - b, np.maximum(floor, 0)
     assert violation(gradient, result.x, tau, floor, 1.0).max() <= 1e-6 * np.abs(A @ start - b).max()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_banded_problems_between_two_obstacles(seed):
+    rng, n = np.random.default_rng(seed), 300
+    t = np.linspace(0, 1, n)
+    differences = sp.csr_matrix(np.diff(np.eye(n), 1 + seed % 2, axis=0))  # singular: a free string or beam
+    A, b = differences.T @ differences * n ** (1 + seed % 2), np.sin(rng.uniform(2, 20) * t) / n
+    lower = 0.02 * (np.sin(rng.uniform(2, 20) * t) - 0.7)
+    upper, tau = np.where(rng.random(n) < 0.01, lower, lower + 0.03), 0.3 / n * (seed % 3 == 0)
+    result = solve_qp(A, b, tau, lower=lower, upper=upper, tol=1e-9)
+    assert result.converged and result.n_matvec < 80
+    assert violation(A @ result.x - b, result.x, tau, lower, upper).max() <= 1e-6 * np.abs(b).max()
+
+
+def test_a_stalled_beam_does_not_keep_looking_for_a_ray():
+    with (
+        mock.patch("gcg_gpu._problem.run.find_ray", return_value=None) as search,
+        pytest.warns(ConvergenceWarning, match="stalled"),
+    ):
+        result = solve_qp(chain(800) @ chain(800), np.ones(800), lower=0, tol=1e-12)
+    assert search.call_count <= 4 < result.n_iter
+
+
+def test_collinear_columns_stored_as_sparse_are_not_left_to_cg():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((60, 600)).cumsum(axis=1) + 30 * rng.standard_normal((60, 1))
+    y = X[:, ::50] @ rng.standard_normal(12) + rng.standard_normal(60)
+    tau = 1e-5 * tau_max(X, y)
+    with mock.patch.object(Part, "product", autospec=True, side_effect=Part.product) as product:
+        assert_proven(X, y, tau, solve_lasso(sp.csc_matrix(X), y, tau))
+    assert product.call_count < 300
 
 
 def test_shuffled_chain_with_flat_bounds():
