@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal, eigvalsh
+from scipy.linalg import eigvalsh
 
 from .._problem import Part, Run
 
@@ -35,7 +35,7 @@ def estimate_spectrum(run: Run) -> Spectrum:
         betas.append(beta)
     if not alphas or not math.isfinite(sum(alphas) + beta):
         return Spectrum(unit, 1.0)
-    values, vectors = eigh_tridiagonal(np.array(alphas), np.array(betas[:-1]), lapack_driver="stev")
+    values, vectors = np.linalg.eigh(np.diag(alphas) + np.diag(betas[:-1], -1))
     largest = float(values[-1] + abs(beta * vectors[-1, -1]))
     if largest <= 0:
         return Spectrum(unit, 1.0)
