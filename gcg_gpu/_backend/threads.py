@@ -19,7 +19,7 @@ from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
 _solves = 0
-_saved: list[int] = []
+_saved: list[tuple[Any, int]] = []
 
 
 @cache
@@ -34,8 +34,9 @@ def serial_small_blocks() -> Iterator[None]:
     global _solves, _saved
     with _lock:
         if _solves == 0:
-            _saved = [pool.num_threads for pool in _scipy_pools()]
-            for pool in _scipy_pools():
+            # In a forked process, setting even the same count starts a pool, which then spins beside the solve.
+            _saved = [(pool, count) for pool in _scipy_pools() if (count := pool.num_threads) > 1]
+            for pool, _ in _saved:
                 pool.set_num_threads(1)
         _solves += 1
     try:
@@ -44,7 +45,7 @@ def serial_small_blocks() -> Iterator[None]:
         with _lock:
             _solves -= 1
             if _solves == 0:
-                for pool, count in zip(_scipy_pools(), _saved, strict=True):
+                for pool, count in _saved:
                     pool.set_num_threads(count)
 
 
