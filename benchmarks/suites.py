@@ -11,7 +11,7 @@ import numpy as np
 import problems
 import solvers
 from problems import Box, Lasso
-from timing import PEER_LIMIT, Timing, geometric_mean, measure, race, table
+from timing import PEER_LIMIT, Timing, geometric_mean, measure, race, side_by_side, table
 
 _OUR_LIMIT = 120.0
 _PATH_LIMIT = 20.0
@@ -54,10 +54,12 @@ def _compare(suite: dict[str, Any], arguments: Namespace, paths: bool = False) -
         finished = {peer: timing for peer, timing in timings.items() if timing}
         if not paths:
             best = min([best, *(timing.objective for timing in finished.values())])
-        ours, twin = (
-            measure(solvers.ours(problem, arguments.device, taus, compiled), objective, best, _OUR_LIMIT)
-            for compiled in (True, False)
-        )
+        own = {key: solvers.ours(problem, arguments.device, taus, key == "ours") for key in ("ours", "twin")}
+        timings = {key: found for key, solver in own.items() if (found := measure(solver, objective, best, _OUR_LIMIT))}
+        least = min((timing.seconds for timing in finished.values()), default=0)
+        timings |= {peer: timing for peer, timing in finished.items() if timing.seconds <= 2 * least}
+        finished |= side_by_side(own | peers, timings)
+        ours, twin = finished.pop("ours", None), finished.pop("twin", None)
         fastest = min(finished, key=lambda peer: finished[peer].seconds, default=None)
         to_beat = finished[fastest].seconds if fastest else limit
         ratios[name] = to_beat / (ours.seconds if ours else _OUR_LIMIT)

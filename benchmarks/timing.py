@@ -4,10 +4,12 @@ Solvers mean different things by `tol`, so each runs down a ladder. Its time is 
 runs at the loosest rung whose objective, recomputed here, is within 1e-6 of the best known.
 """
 
+import ctypes
 import multiprocessing
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -17,6 +19,7 @@ import numpy as np
 LADDER = [10.0**-k for k in range(2, 15)]
 ACCURACY = 1e-6
 PEER_LIMIT = 10.0
+_GRACE = 0.3  # lets a first run warm its caches
 
 #: tol -> (the answer, full products or None)
 Solver = Callable[[float], tuple[Any, int | None]]
@@ -36,51 +39,70 @@ def memory_mib(field: str) -> float:
 
 def _serve(solver: Solver, objective: Callable[[Any], Any], pipe: Any) -> None:
     warnings.simplefilter("ignore")
-    while (tol := pipe.recv()) is not None:
-        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-        before, started = memory_mib("VmRSS"), perf_counter()
+    ctypes.CDLL(None).malloc_trim(0)  # or memory that the parent freed would be used without showing
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before = memory_mib("VmRSS")
+    while True:
+        tol, judged = pipe.recv()
+        started = perf_counter()
         try:
             answer, products = solver(tol)
             pipe.send(perf_counter() - started)
-            pipe.send((memory_mib("VmHWM") - before, objective(answer), products))
+            pipe.send((memory_mib("VmHWM") - before, objective(answer), products) if judged else ())
         except (ValueError, RuntimeError, ArithmeticError):  # this rung failed; a tighter one may not
-            pipe.send(0.0)
+            pipe.send(np.inf)
             pipe.send((0.0, np.inf, None))
 
 
-def measure(
-    solver: Solver, objective: Callable[[Any], Any], best: Any, limit: float, grace: float = 0.3
-) -> Timing | None:
-    """None if no rung is accurate within `limit` seconds. `grace` lets a first run warm its caches."""
+@contextmanager
+def _forked(solver: Solver, objective: Callable[[Any], Any], limit: float) -> Iterator[Callable[..., tuple]]:
+    """Yields run(tol, judged), which gives the seconds and, if judged, the peak, objective and products."""
     context = multiprocessing.get_context("fork")
     here, there = context.Pipe()
     child = context.Process(target=_serve, args=(solver, objective, there))
     child.start()
     there.close()
 
-    def run(tol: float) -> tuple[float, float, Any, int | None] | None:
-        here.send(tol)
-        return (here.recv(), *here.recv()) if here.poll(limit + grace) else None
+    def run(tol: float, judged: bool = False) -> tuple:
+        here.send((tol, judged))
+        if not here.poll(limit + _GRACE):
+            raise TimeoutError
+        return here.recv(), *here.recv()
 
     try:
-        peak = 0.0
-        for tol in LADDER:
-            if (outcome := run(tol)) is None:
-                return None
-            seconds, memory, value, products = outcome
-            peak = max(peak, memory)
-            if np.all(value - best <= ACCURACY * np.abs(best)):
-                for _ in range(4 if seconds < 1 else 2 if seconds < 4 else 0):
-                    if (again := run(tol)) is None:
-                        break
-                    seconds = min(seconds, again[0])
-                return Timing(seconds, tol, float(np.ravel(value)[-1]), products, peak)
-        return None
-    except EOFError:  # the solver crashed
-        return None
+        yield run
     finally:
         child.kill()
         child.join()
+
+
+def measure(solver: Solver, objective: Callable[[Any], Any], best: Any, limit: float) -> Timing | None:
+    """None if no rung is accurate within `limit` seconds."""
+    with _forked(solver, objective, limit) as run, suppress(TimeoutError, EOFError):  # too slow, or it crashed
+        for tol in LADDER:
+            seconds, peak, value, products = run(tol, True)
+            if np.all(value - best <= ACCURACY * np.abs(best)):
+                with suppress(TimeoutError):
+                    for _ in range(_runs(seconds) // 2):
+                        seconds = min(seconds, run(tol)[0])
+                return Timing(seconds, tol, float(np.ravel(value)[-1]), products, peak)
+    return None
+
+
+def _runs(seconds: float) -> int:
+    return 5 if seconds < 1 else 3 if seconds < 4 else 1
+
+
+def side_by_side(solvers: dict[str, Solver], timings: dict[str, Timing]) -> dict[str, Timing]:
+    """Time each anew at its rung, in turns, since a machine's speed drifts. Short ones are first run to warm up."""
+    times: dict[str, list[float]] = {name: [] for name in timings}
+    with ExitStack() as stack:
+        runners = {name: stack.enter_context(_forked(solvers[name], float, 600)) for name in timings}
+        for turn in range(5):
+            for name, (seconds, tol, *_) in timings.items():
+                if turn < _runs(seconds):
+                    times[name].append([runners[name](tol)[0] for _ in range(1 + (seconds < 0.1))][-1])
+    return {name: timing._replace(seconds=min(times[name])) for name, timing in timings.items()}
 
 
 def race(
