@@ -32,30 +32,34 @@ def band_cost(n: int, width: int) -> float:
 class BandFactor:
     def __init__(self, matrix: Array) -> None:
         self._matrix, self._n = matrix, matrix.shape[0]
-        # A is symmetric, so it does not matter whether it is stored by rows or by columns.
-        self._rows, self._columns = matrix.indices, np.repeat(np.arange(self._n), np.diff(matrix.indptr))
-        self._width = int(np.abs(self._rows - self._columns).max(initial=0))
+        # Indices are sorted, so a line's two ends give its reach.
+        lines = np.flatnonzero(np.diff(matrix.indptr))
+        first, last = matrix.indices[matrix.indptr[lines]], matrix.indices[matrix.indptr[lines + 1] - 1]
+        self._width = int(np.maximum(lines - first, last - lines).max(initial=0))
         self._order: Array = slice(None)
         self._band: Array = None
         self.cost = band_cost(self._n, self._width)
+
+    def _entries(self, order: Array) -> tuple[Array, Array]:
+        """Each stored entry's row and column in `order`. A is symmetric, so which is which does not matter."""
+        place = np.empty(self._n, dtype=self._matrix.indices.dtype)
+        place[order] = np.arange(self._n)
+        return place.take(self._matrix.indices), np.repeat(place, np.diff(self._matrix.indptr))
 
     def reorder(self) -> None:
         if self._width <= NARROW:
             return
         order = reverse_cuthill_mckee(self._matrix, symmetric_mode=True)
-        place = np.empty_like(order)
-        place[order] = np.arange(self._n)
-        rows, columns = place[self._rows], place[self._columns]
-        if (width := int(np.abs(rows - columns).max())) < self._width:
-            self._order, self._rows, self._columns, self._width, self._band = order, rows, columns, width, None
+        if (width := int(np.abs(np.subtract(*self._entries(order))).max())) < self._width:
+            self._order, self._width, self._band = order, width, None
             self.cost = band_cost(self._n, width)
 
     def factor(self, free: Array, diagonal: Array) -> Callable[[Array], Array] | None:
         n, order = self._n, self._order
         if self._band is None:
-            below = self._rows >= self._columns
+            rows, columns = self._entries(order)
             self._band = np.zeros((self._width + 1, n), order="F")
-            self._band[(self._rows - self._columns)[below], self._columns[below]] = self._matrix.data[below]
+            self._band[np.abs(rows - columns), np.minimum(rows, columns)] = self._matrix.data
         keep = free[order]
         band = self._band.copy(order="F")
         band[0] += diagonal[order]

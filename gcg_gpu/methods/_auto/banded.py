@@ -4,67 +4,62 @@ import math
 from collections.abc import Callable
 
 from ..._backend import Array
-from ..._backend.band import NARROW, SparseFactor, band_cost
+from ..._backend.band import NARROW, band_cost
 from ..._problem import Part, Point, Run
 from .._tpcg import line_search
 from .interior import interior_point
 from .projected import projected_search
 
-#: A solve by the factor takes about this many factorisations. On a narrow band CG is seldom the faster.
-_FACTORISATIONS, _NARROW_FACTORISATIONS = 10, 2
-#: Reordering is tried once CG has cost this many times its first allowance.
-_REORDER_AFTER = 25
-#: Newton steps that may fail to find the face before the interior-point method is asked.
+#: A solve by the factor takes about this many factorisations. On a narrow band CG is not even tried.
+_FACTORISATIONS = 10
+#: Reordering is tried once CG has cost this many factorisations of a chain.
+_REORDER_AFTER = 50
+#: Newton steps that may fail to halve the subgradient before the interior-point method is asked.
 _PATIENCE = 3
 
 
 class BandedNewton:
     def __init__(self, run: Run, matrix: Array) -> None:
-        self._run, self._matrix = run, matrix
-        self._factor: SparseFactor | None = None
-        self._steps = 0
+        self._run, self._factor = run, run.problem.backend.sparse_factor(matrix)
+        self._slow_steps, self._least = 0, math.inf
         self._broken = self._interior_done = self._reordered = False
 
     def price(self, spent: float) -> float:
-        """What CG may cost before the factor takes over. Each look at the pattern waits until it matters."""
+        """What CG may cost before the factor takes over. A better order is not sought until it matters."""
         n = self._run.problem.n
         if self._broken:
             return math.inf
-        if spent < (least := _NARROW_FACTORISATIONS * band_cost(n, 1)):
-            return least
-        self._factor = self._factor or self._run.problem.backend.sparse_factor(self._matrix)
         if self._factor.cost <= band_cost(n, NARROW):
-            return _NARROW_FACTORISATIONS * self._factor.cost
+            return 0.0
         if not self._reordered:
-            if spent < (due := min(_REORDER_AFTER * least, _FACTORISATIONS * self._factor.cost)):
+            if spent < (due := min(_REORDER_AFTER * band_cost(n, 1), _FACTORISATIONS * self._factor.cost)):
                 return due
             self._factor.reorder()
             self._reordered = True
         return _FACTORISATIONS * self._factor.cost
 
-    def step(self, point: Point) -> Array:
-        self._steps += 1
+    def step(self, point: Point) -> Point:
+        problem, squared = self._run.problem, point.norms.held + point.norms.free
         if self._interior_done:
-            return self._newton(point)
-        if self._steps <= _PATIENCE and (x := self._newton(point, full_only=True)) is not None:
-            return x
-        self._interior_done = True
-        assert self._factor is not None
-        problem, best = self._run.problem, point
+            return problem.evaluate(self._newton(point))
+        self._slow_steps += squared > self._least / 4
+        self._least = min(self._least, squared)
+        if self._slow_steps < _PATIENCE and (x := self._newton(point, may_fail=True)) is not None:
+            return problem.evaluate(x)
+        self._interior_done, best = True, point
         for x, close in interior_point(self._run, self._factor, point):
             candidate = problem.evaluate(self._face_minimiser(x))
             for left in range(2 if close else 0, -1, -1):
                 if candidate.objective <= best.objective + best.smooth.value_noise:
                     best = candidate
                     if self._run.rule.within_tol(best):
-                        return best.x
+                        return best
                 if left:
                     candidate = problem.evaluate(self._newton(candidate))
-        return best.x
+        return best
 
     def _solver(self, free: Array) -> Callable[[Array], Array] | None:
         """With the least shift that makes the face definite."""
-        assert self._factor is not None
         smooth = self._run.problem.smooth
         solvers = (self._factor.factor(free, shift * smooth.scale**2) for shift in (4 * smooth.eps, 1e-10, 1e-6))
         return next(filter(None, solvers), None)
@@ -78,8 +73,8 @@ class BandedNewton:
         d = -solve(problem.smooth.evaluate(x).gradient + face.slope)
         return problem.backend.trial_point(x, d, 1.0, face.lower, face.upper, snap=False)
 
-    def _newton(self, point: Point, full_only: bool = False) -> Array:
-        """With `full_only`, None if the whole projected step does not lower F: the face is far off."""
+    def _newton(self, point: Point, may_fail: bool = False) -> Array:
+        """With `may_fail`, None if the whole projected step does not lower F: the face is far off."""
         problem, run = self._run.problem, self._run
         xp, penalty, smooth, x = problem.xp, problem.penalty, problem.smooth, point.x
         # A held coordinate that nothing presses on is free as well, or a chain would release one a round.
@@ -91,8 +86,8 @@ class BandedNewton:
             return x
         part, residual = Part(smooth, None), point.gradient + face.slope
         d = -solve(residual)
-        searched = projected_search(part, face, x, residual, d, 1 if full_only else 8)
-        if searched is not None or full_only:
+        searched = projected_search(part, face, x, residual, d, 1 if may_fail else 8)
+        if searched is not None or may_fail:
             return searched and searched[0]
         solve = self._solver(~point.held) or solve
         y = line_search(run, part, face, x, residual, -solve(residual))

@@ -144,19 +144,11 @@ class Rounds:
         part = Part(problem.smooth, None)
         while True:
             if self._cg.spent >= newton.price(self._cg.spent):
-                x = newton.step(point)
+                point = run.accept(newton.step(point))
             else:
                 limit = self._limit(run, point, part, 1e-6 * point.norms.scaled)
-                x = self._cg.solve(
-                    run,
-                    part,
-                    problem.penalty,
-                    point.x,
-                    point.gradient,
-                    limit,
-                    newton.price,
-                )
-            point = run.check(x)
+                x = self._cg.solve(run, part, problem.penalty, point.x, point.gradient, limit, newton.price)
+                point = run.check(x)
 
     @staticmethod
     def _limit(run: Run, point: Point, part: Part, scaled: float) -> Array:
