@@ -51,6 +51,15 @@ class Certifier:
         self._problem, self._smooth, self._eps = problem, problem.smooth, eps
         self._part, self._penalty = Part(problem.smooth, columns), problem.penalty.subset(columns)
 
+    def least_plain_gap(self, point: Point) -> float:
+        """About the least that `plain` can give, at a tenth of its cost: a hint, and 0 but for a plain lasso."""
+        xp, penalty = self._problem.xp, self._penalty
+        if penalty.bounded or self._smooth.ridge is not None:
+            return 0.0
+        steepest, v_x = self._problem.backend.floats((xp.abs(point.gradient) / penalty.tau).max(), point.v @ point.x)
+        shrink = 1 / max(steepest, 1.0)
+        return (1 - shrink) * point.penalty_value + shrink * v_x if math.isfinite(steepest) else 0.0
+
     def plain(self, point: Point, enough: float = 0.0) -> Certificate:
         """From the residual, with no product. Work stops at a gap of `enough`."""
         found = self._gap(point, point.smooth.residual, self._correlation(point))

@@ -62,10 +62,12 @@ class StoppingRule:
         # One coordinate step gains about half the square of its scaled subgradient.
         if point.norms.scaled > math.sqrt(8 * allowed) and not at_floor and optimality > self.tol:
             return False
+        settled = at_floor or optimality <= _UNPROVEN_MARGIN * self.tol
+        if not settled and point.penalty_value > 0 and self._certifier.least_plain_gap(point) > 2 * allowed:
+            return False
         point.certificate = found = self._certifier.plain(point, allowed)
         if found.gap <= allowed:
             return True
-        settled = at_floor or optimality <= _UNPROVEN_MARGIN * self.tol
         if not self._precise:
             return at_floor or (optimality <= self.tol and not self._usable(point, found))
         due = settled or (optimality <= self.tol and not self._usable(point, found))

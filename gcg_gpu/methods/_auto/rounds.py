@@ -124,7 +124,8 @@ class Rounds:
             )
             return x[-1], True, len(multiples)
         penalty = penalty.times(ahead[0])
-        scaled = penalty.subgradient(x, gradient, part.scale)[2].scaled
+        # At τ itself, the working set holds the point's worst violator.
+        scaled = (penalty.subgradient(x, gradient, part.scale)[2] if ahead[0] > 1 else point.norms).scaled
         limit = self._limit(run, point, part, (_ROUGH if ahead[0] > 1 else _FINE) * scaled)
         x = self._cg.solve(run, part, penalty, x, gradient, limit, lambda _: spent + price)
         earlier = self._last_cg if part is self._cg_part else 0.0
