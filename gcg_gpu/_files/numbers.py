@@ -16,6 +16,7 @@ def _pattern(point: str, group: str) -> re.Pattern[str]:
 
 
 _STYLES = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_UNADORNED = {mark: re.compile(rf"[+-]?\d+(?:[{mark}]\d+)?(?:[eE][+-]?\d+)?", re.ASCII) for mark in ".,"}
 _TO_PLAIN = {
     ".": str.maketrans("", "", "," + _SPACES),
     ",": str.maketrans(",", ".", "." + _SPACES),
@@ -54,6 +55,15 @@ def is_number(cell: str) -> bool:
 def depends_on_style(cell: str) -> bool:
     """Such as 1,234, which is about one or about a thousand."""
     return ("," in cell or "." in cell) and len(styles_of(cell)) == 2
+
+
+def settled_mark(cells: list[str]) -> str | None:
+    """The decimal mark, if the cells are numbers with no unit or grouping and leave no doubt about it."""
+    for mark, pattern in _UNADORNED.items():
+        if all(map(pattern.fullmatch, cells)):
+            marked = [cell for cell in cells if mark in cell]
+            return None if marked and all(map(depends_on_style, marked)) else mark
+    return None
 
 
 def value_of(cell: str, style: str) -> float:

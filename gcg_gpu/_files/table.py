@@ -5,7 +5,7 @@ import re
 import unicodedata
 import warnings
 from functools import cached_property
-from itertools import islice
+from itertools import compress, islice
 from typing import IO, Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from .._extras import require
 from .common import InputError, Reading, listed, require_room, shown
 from .layout import SAMPLE, Layout, Row, data_rows, find_delimiter, find_layout, split_rows, tidy
-from .numbers import depends_on_style, is_missing, split_unit, styles_of, value_of
+from .numbers import depends_on_style, is_missing, settled_mark, split_unit, styles_of, value_of
 
 _WITH_UNIT = re.compile(r"[<>~(']?\s?[+-]?[\d.,]*\d[\d.,]*\s?[^\d\s]{0,6}")
 _BYTES_A_CELL = 100
@@ -80,6 +80,8 @@ class Table:
         cells = self.columns[name]
         if isinstance(cells, np.ndarray):
             return cells
+        if (simple := self._simple_numbers(cells)) is not None:
+            return simple
         styles = self._styles(name)
         words = {cell for cell, style in styles.items() if not style}
         if words:
@@ -114,6 +116,18 @@ class Table:
                 self._refuse(name, cell, f"is not finite; use --missing {shown(cell)} to drop such rows")
         return np.array([values.get(cell, np.nan) for cell in cells])
 
+    def _simple_numbers(self, cells: tuple[str, ...]) -> np.ndarray | None:
+        """The usual column, without the many looks at each cell that the others need."""
+        present = [not is_missing(cell, self._reading.missing) for cell in cells]
+        filled = list(compress(cells, present))
+        mark = settled_mark(filled)
+        if mark is None or self._reading.decimal not in (None, mark):
+            return None
+        self._note_commas(mark, commas=mark == ",")
+        values = np.full(len(cells), np.nan)
+        values[present] = [float(cell.replace(",", ".")) for cell in filled]
+        return None if np.isinf(values).any() else values
+
     def _styles(self, name: str) -> dict[str, str]:
         """For each distinct cell that is not missing, in order, the decimal marks that it allows."""
         missing = self._reading.missing
@@ -138,10 +152,13 @@ class Table:
         for cell, style in styles.items():
             if mark not in style:
                 self._refuse(name, cell, f"does not fit the decimal mark {mark!r}; mend it, or check --decimal")
-        if self._reading.decimal is None and (mark == "," or any("," in cell for cell in styles)):
+        self._note_commas(mark, commas=mark == "," or any("," in cell for cell in styles))
+        return mark
+
+    def _note_commas(self, mark: str, commas: bool) -> None:
+        if commas and self._reading.decimal is None:
             role = "the decimal mark" if mark == "," else "a separator of thousands"
             self._reading.note(f"a comma in a number is read as {role}; --decimal sets that")
-        return mark
 
     def _refuse(self, name: str, cell: str, problem: str) -> None:
         raise InputError(
