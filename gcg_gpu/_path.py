@@ -181,7 +181,7 @@ class PathSolver:
                 set_ridge(order[done])
                 self._point = replace(self._point, smooth=model.precise.evaluate(self._point.x))
             if batching and failures < 2 and not options.limits(model.operator).expired():
-                proven = self._sweep(taus[order[done : done + batch]])
+                proven = self._sweep(taus[order[done : done + batch]], len(taus) - done)
                 batch = min(widest, 2 * batch if proven == batch else max(proven, batch // 2, 2))
                 failures = 0 if proven else failures + 1
             else:
@@ -219,7 +219,7 @@ class PathSolver:
         gap = result.objective if result.gap is None else result.gap  # F* ≥ 0
         self._rows.append((result.x, result.objective, gap, Status.interrupted if stopped else result.status))
 
-    def _sweep(self, taus: np.ndarray) -> int:
+    def _sweep(self, taus: np.ndarray, left: int) -> int:
         """Returns how many of the penalties, from the first, were solved and proven."""
         problem, options, start = self._problem, self._options, self._point
         smooth, xp, operator = problem.smooth, problem.xp, self._model.operator
@@ -227,7 +227,7 @@ class PathSolver:
         run = Run(problem, problem, start, options.limits(operator), options.tol_for(operator), options.atol, False)
         operator.tally.expired, swept = run.expired, None
         with suppress(OutOfTime):
-            swept = self._rounds.sweep(run, taus.tolist())
+            swept = self._rounds.sweep(run, taus.tolist(), left)
         if swept is None:
             return 0
         part, inside = swept

@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -5,6 +7,7 @@ from sklearn import linear_model
 from support import KINDS, lasso_objective, reference_qp, regression, tau_max
 
 from gcg_gpu import ConvergenceWarning, lasso_path
+from gcg_gpu._operators import Dense
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -61,3 +64,10 @@ def test_plot_and_verbose(capsys):
     axes.figure.draw_without_rendering()
     assert {text.get_text() for text in axes.get_legend().get_texts()} == {"$\\broken$", "_hidden", "c"}
     assert "10/10" in capsys.readouterr().err and "10 optimal" in repr(path)
+
+
+def test_a_tall_path_forms_its_gram_matrix_once():
+    X, y = regression(6000, 600, support=400)
+    with mock.patch.object(Dense, "gram", autospec=True, side_effect=Dense.gram) as gram:
+        path = lasso_path(X, y, tau_ratio=0.01)
+    assert set(path.statuses) == {"optimal"} and gram.call_count == 1 and path.n_matvec < 20

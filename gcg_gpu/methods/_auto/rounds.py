@@ -49,6 +49,7 @@ class Rounds:
         self._working, self._block, self._cg = WorkingSet(problem), BlockSolver(not for_path), ProjectedCG()
         self._last_cg = 0.0  # what CG cost on the last working set that it was used for
         self._cg_part: Part | None = None
+        self._sweeps = 0
 
     def iterate(self, run: Run) -> NoReturn:
         problem, point = run.problem, run.begin()
@@ -79,13 +80,15 @@ class Rounds:
                 x = polish(run, problem.evaluate(x, part))
             point = run.check(x, part)
 
-    def sweep(self, run: Run, multiples: list[float]) -> tuple[Part, Array] | None:
+    def sweep(self, run: Run, multiples: list[float], left: int) -> tuple[Part, Array] | None:
         """The working set's answers at several multiples of τ, one a row, from `run.start`. For paths.
 
-        None where the block would cost more than solving them one at a time.
+        `left` counts the path's penalties from here on. None where the block would cost more than solving them
+        one at a time.
         """
         problem, point = run.problem, run.start
-        self._working.update(problem, problem.penalty.times(multiples[-1]), point, 2)
+        self._sweeps += 1  # a path that has needed many sweeps is likely to need as many more
+        self._working.update(problem, problem.penalty.times(multiples[-1]), point, 1 + self._sweeps + left // 8)
         part = self._working.part
         assert part is not None
         if self._block_price(part) > len(multiples) * _expected_cg(part):
