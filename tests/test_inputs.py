@@ -213,7 +213,7 @@ def test_threads_share_nothing_and_leave_no_trace():
         assert_proven(X, Y, tau, result)
 
 
-@pytest.mark.parametrize("form", ["C", "F", "float32", "strided", "mapped", "sparse"])
+@pytest.mark.parametrize("form", ["C", "F", "float32", "strided", "unaligned", "mapped", "sparse"])
 def test_x_is_never_copied_or_made_dense(form, tmp_path):
     large, y = regression(1000, 12_000)
     large *= np.abs(large) > (2.5 if form == "sparse" else 0)
@@ -225,6 +225,7 @@ def test_x_is_never_copied_or_made_dense(form, tmp_path):
         "F": lambda: np.asfortranarray(large),
         "float32": lambda: large.astype(np.float32),
         "strided": lambda: large[:, 1:],
+        "unaligned": lambda: np.frombuffer(b"." + large.tobytes(), offset=1).reshape(large.shape),  # as Dask sends it
         "mapped": lambda: np.load(tmp_path / "X.npy", mmap_mode="r"),
         "sparse": lambda: sp.csr_matrix(large),
     }[form]()

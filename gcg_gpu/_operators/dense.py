@@ -1,6 +1,6 @@
 """A dense matrix, in any order, dtype or place. It is never copied whole.
 
-A packed array of the right dtype goes straight to BLAS. Anything else (memory-mapped, strided,
+A packed array of the right dtype goes straight to BLAS. Anything else (memory-mapped, strided, unaligned,
 byte-swapped, float32 asked for float64 products, or with large means to remove) is streamed: cut into
 tiles along its slow axis, each converted as it is used.
 """
@@ -25,6 +25,11 @@ def _is_mapped(array: Any) -> bool:
     return array is not None
 
 
+def _is_packed(array: Array) -> bool:
+    """As BLAS needs it. NumPy copies an unaligned array whole for each product, and Dask's blocks are often so."""
+    return (array.flags.c_contiguous or array.flags.f_contiguous) and getattr(array.flags, "aligned", True)
+
+
 class Dense(Operator):
     is_dense = takes_batches = True
 
@@ -34,7 +39,7 @@ class Dense(Operator):
         self._shift: Array | None = None
         self._mapped = _is_mapped(array)
         self._by_columns = abs(array.strides[0]) <= abs(array.strides[1])
-        self._packed = (array.flags.c_contiguous or array.flags.f_contiguous) and not self._mapped
+        self._packed = _is_packed(array) and not self._mapped
         #: Bytes that a copy of some columns may take.
         self._allowance = max(array.nbytes // 16, 1 << 22)
         if self._mapped:
@@ -46,7 +51,7 @@ class Dense(Operator):
 
     def to(self, backend: Backend) -> Operator:
         array = self.backend.download(self._array)
-        if array.dtype == self.dtype and (array.flags.c_contiguous or array.flags.f_contiguous):
+        if array.dtype == self.dtype and _is_packed(array):
             return Dense(backend, backend.upload(array), self.dtype)
         # CuPy would first make a packed copy of the whole on the host.
         moved = backend.xp.empty(self.shape, dtype=self.dtype, order="F" if self._by_columns else "C")
@@ -60,26 +65,33 @@ class Dense(Operator):
     def _convert(self, tile: Array, columns: Any, dtype: Any) -> Array:
         if self._shift is not None:
             return (tile - self._shift[columns]).astype(dtype, copy=False)
-        if tile.flags.c_contiguous or tile.flags.f_contiguous:
+        if _is_packed(tile):
             return tile.astype(dtype, copy=False)
         return tile.astype(dtype, order="F" if self._by_columns else "C")
 
     def _tiles(self, dtype: Any) -> Iterator[tuple[slice, slice, Array]]:
+        """Each tile is valid until the next: converted ones share a buffer, since fresh pages cost more than a copy."""
         count, length = self.shape[::-1] if self._by_columns else self.shape
-        step = max(1, self.backend.tile_entries // length)
+        step, buffer = max(1, self.backend.tile_entries // length), None
         for start in range(0, count, step):
             cut = slice(start, start + step)
             rows, columns = (_ALL, cut) if self._by_columns else (cut, _ALL)
-            yield rows, columns, self._convert(self._array[rows, columns], columns, dtype)
+            tile = self._array[rows, columns]
+            if self._shift is None and not (tile.dtype == dtype and _is_packed(tile)):
+                if buffer is None or buffer.shape != tile.shape:
+                    buffer = self.backend.xp.empty(tile.shape, dtype=dtype, order="F" if self._by_columns else "C")
+                buffer[...] = tile
+                tile = buffer
+            yield rows, columns, self._convert(tile, columns, dtype)
 
     def _gather(self, rows: slice, index: Array, dtype: Any) -> Array:
         band = self._array[rows]
-        picked = band.take(index, axis=1) if band.flags.c_contiguous else band.T[index].T
+        picked = band.take(index, axis=1) if band.flags.c_contiguous and _is_packed(band) else band.T[index].T
         return self._convert(picked, index, dtype)
 
     def _matvec(self, x: Array) -> Array:
         if self._direct(self.dtype):
-            return self._array @ x
+            return self._array @ x if x.ndim == 1 else (x.T @ self._array.T).T  # BLAS does that twice as fast
         product = self.backend.xp.zeros((self.shape[0], *x.shape[1:]), dtype=self.dtype)
         for rows, columns, tile in self._tiles(self.dtype):
             product[rows] += tile @ x[columns]
