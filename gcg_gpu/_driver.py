@@ -4,26 +4,23 @@ import math
 import sys
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from time import perf_counter
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from . import methods
-from ._backend import CPU, Array, Backend, DeviceError, backend_of, is_out_of_memory, on_device
-from ._backend.threads import serial_small_blocks
-from ._checks import as_count, as_flag, as_number, as_vector
+from ._backend import Array, to_host
+from ._inputs import Home, parse_device
+from ._inputs.checks import as_count, as_flag, as_number, as_vector
 from ._models import Model
 from ._operators import Operator, OutOfTime
-from ._placement import choose_backend, parse_device, place
 from ._problem import Limits, Penalty, Point, Problem, Run, Stop
 from ._problem.stopping import StoppingRule
 from ._result import ConvergenceWarning, Progress, Result, Status
 from .methods._base import Method
-
-T = TypeVar("T")
 
 METHODS: dict[str, Method] = {name.lower(): getattr(methods, name)() for name in methods.__all__}
 
@@ -79,13 +76,14 @@ class Options:
 
     def limits(self, operator: Operator) -> Limits:
         callback = _Printer(self.tol_for(operator), self.callback) if self.verbose else self.callback
+        tally = operator.tally  # which will refer to these limits: they must not keep the matrix alive
         return Limits(
             self.max_iter,
             self.max_time,
             callback,
             self.started,
             0,
-            lambda: operator.tally.products,
+            lambda: tally.products,
             self.cancelled,
         )
 
@@ -110,41 +108,10 @@ class _Printer:
         return self._callback and self._callback(progress)
 
 
-def on_chosen_device(operator: Operator, options: Options, job: Callable[[Operator], T]) -> T:
-    """Run `job` on the operator where it belongs. Under `auto`, a GPU out of memory hands over to the CPU."""
-    backend = choose_backend(operator, options.device)
-    # Overflow and NaN are looked for where they matter, and then end in a status or a named error.
-    with serial_small_blocks(), np.errstate(all="ignore"):
-        try:
-            with backend.activate():
-                return job(place(operator, backend))
-        except Exception as error:
-            if backend is CPU or not is_out_of_memory(error):
-                raise
-            if options.device != "auto":
-                raise DeviceError(
-                    f"{backend.name} ran out of memory. Free some, or use device='auto' or 'cpu' ({error})"
-                ) from None
-        warnings.warn(f"{backend.name} ran out of memory; the solve goes on on the CPU", stacklevel=4)
-        return job(place(operator, CPU))
-
-
-def home_of(operator: Operator, beside: Any) -> Backend:
-    """Where results go: to the library that the input came in."""
-    return backend_of(beside) if operator.backend is CPU and on_device(beside) else operator.backend
-
-
-def bring(source: Backend, target: Backend, array: Array) -> Array:
-    if source is target:
-        return array
-    with target.activate():
-        return target.upload(source.download(array))
-
-
 class Solve:
     """One problem, from its start to its `Result`. It can be run again on another device, from its best point."""
 
-    def __init__(self, options: Options, home: Backend, x0: Any) -> None:
+    def __init__(self, options: Options, home: Home, x0: Any) -> None:
         self._options, self._home, self._x0 = options, home, x0
         self._limits: Limits | None = None
         self._run: Run | None = None
@@ -179,6 +146,14 @@ class Solve:
             if not bool(spoilt.any()):
                 x, point = single, problem.evaluate(single.astype(np.float64)) if bool((single != x).any()) else point
         return self._result(model, problem, point, x, stop, options.tol_for(operator))
+
+    def leave_device(self) -> None:
+        """Keep only the best point, on the host, as the next start."""
+        if self._run is not None:
+            with suppress(Exception):  # a device that has failed may give nothing back
+                self._x0 = to_host(self._run.best.x)
+        self._run = None
+        vars(self).pop("point", None)
 
     def _descend(
         self, model: Model, problem: Problem, narrow: Penalty | None, point: Point, iterate: Callable[[Run], Any]
@@ -215,7 +190,7 @@ class Solve:
         return stage(problem, point, 1.0 if narrow is None else 0.5)
 
     def _start(self, problem: Problem) -> Point:
-        x0 = self._x0 if self._run is None else self._run.problem.backend.download(self._run.best.x)
+        x0 = self._x0
         if x0 is None:
             return problem.origin
         x = problem.penalty.clip(as_vector(x0, "x0", problem.n, problem.backend, per="coefficient").copy())
@@ -235,9 +210,7 @@ class Solve:
                 status = Status.stalled
         proof = point.certificate
         proven = proof is not None and proof.dual is not None
-
-        home = partial(bring, problem.backend, self._home)
-
+        home = self._home.receive
         return Result(
             x=home(x + 0.0),  # a copy, with no −0
             intercept=None if (intercept := model.intercept(point.x)) is None else float(intercept),

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ._backend import CPU, Array, to_host
-from ._checks import as_vector, as_weights
+from ._backend import Array
+from ._inputs.checks import as_vector, as_weights
 from ._operators import Centred, Centring, Operator, OutOfTime
 from ._problem import LeastSquares, Part, Penalty, Quadratic, Stop
 from ._problem.newton import shifted_cholesky
@@ -153,7 +153,7 @@ class QPModel(Model):
         if self._diagonal is None and n <= _CONVEXITY_CHECKED_UP_TO:
             try:
                 self._block = A.entries(xp.arange(n), xp.arange(n))
-                self._diagonal = self._block.diagonal()
+                self._diagonal = backend.upload(self._block.diagonal())
             except OutOfTime:
                 self.unfinished = True
         if self._diagonal is None:  # the mean of the diagonal, from one random product
@@ -197,14 +197,11 @@ class QPModel(Model):
         assert isinstance(smooth, Quadratic)
         if smooth.n > _CONVEXITY_CHECKED_UP_TO or not bool(movable.any()):
             return True
-        matrix = smooth.operator.sparse_matrix()
-        if matrix is not None:
-            extra = smooth.convexity_slack * download(smooth.scale) ** 2
-            band = CPU.sparse_factor(to_host(matrix))
+        if (band := smooth.operator.band_factor()) is not None:
             band.reorder()
-            return band.factor(download(movable), extra) is not None
+            return band.factor(movable, smooth.convexity_slack * smooth.scale**2) is not None
         part = Part(smooth, self.backend.xp.flatnonzero(movable))
-        block = part.block() if self._block is None else download(self._block[part.index][:, part.index])
+        block = part.block() if self._block is None else self._block[np.ix_(*2 * [download(part.index)])]
         return shifted_cholesky(block, download(part.scale), smooth.convexity_slack) is not None
 
 

@@ -5,16 +5,16 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._backend import CPU, Array, Backend
-from ._checks import as_array, as_count, as_flag, as_number, as_penalty, as_vector, refuse_entries
-from ._driver import Options, Solve, bring, home_of, on_chosen_device, warn_unless_done
+from ._backend import CPU, Array, as_native, to_backend, to_host
+from ._driver import Options, Solve, warn_unless_done
+from ._inputs import Home, Placement
+from ._inputs.checks import as_array, as_count, as_flag, as_number, as_penalty, as_vector, refuse_entries
 from ._models import LassoModel
 from ._operators import Operator, OutOfTime
-from ._placement import as_operator
 from ._plot import draw_path
 from ._problem import LeastSquares, Penalty, Point, Problem, Run
 from ._problem.certificate import Certifier
@@ -56,8 +56,9 @@ class Path:
         return draw_path(ax, self.taus, self.coefs, names, "tau")
 
     def __repr__(self) -> str:
+        taus = to_host(as_native(self.taus, "taus"))
         return (
-            f"Path({len(self.statuses)} taus from {float(self.taus[0]):.4g} to {float(self.taus[-1]):.4g}, "
+            f"Path({len(self.statuses)} taus from {taus[0]:.4g} to {taus[-1]:.4g}, "
             f"{self.coefs.shape[1]} coefficients, {self.statuses.count(Status.optimal)} optimal, "
             f"time={self.time:.3g} s)"
         )
@@ -102,15 +103,15 @@ def lasso_path(
     options = Options.checked(method, tol, atol, max_iter, max_time, device, callback, verbose)
     ridge, fit_intercept = as_number(ridge, "ridge"), as_flag(fit_intercept, "fit_intercept")
     grid = geometric_grid(n_taus, tau_ratio) if taus is None else as_levels(taus, "taus")
-    operator = as_operator(X, "X", y)
+    placement = Placement(X, "X", options.device, y)
 
     def job(placed: Operator) -> Path:
         unit = as_penalty(penalty_weights, lower, upper, placed.shape[1], placed.backend, "penalty_weights")
         model = LassoModel(placed, y, sample_weight, fit_intercept, ridge)
         levels = grid if taus is not None else grid * (largest_tau(model, unit, options) or 1.0)
-        return PathSolver(model, unit, options).solve(levels, home_of(operator, y), x0=x0)
+        return PathSolver(model, unit, options, placement.home).solve(levels, x0=x0)
 
-    path = on_chosen_device(operator, options, job)
+    path = placement.run(job)
     for status in set(path.statuses):
         warn_unless_done(status, f" at {path.statuses.count(status)} of {len(path.statuses)} penalties")
     return path
@@ -123,7 +124,7 @@ def geometric_grid(count: Any, ratio: Any) -> np.ndarray:
 
 
 def as_levels(values: Any, name: str) -> np.ndarray:
-    array = as_array(values, name)
+    array = to_host(as_array(values, name))
     if array.ndim > 1 or array.size == 0:
         raise ValueError(f"{name} must be a list of one or more numbers, but has the shape {array.shape}")
     levels = as_vector(array.ravel(), name, array.size, CPU, per="penalty")
@@ -138,10 +139,22 @@ def largest_tau(model: LassoModel, unit: Penalty, options: Options) -> float:
     problem = Problem(model.precise, free)
     point = problem.origin
     if bool((~penalised & (unit.lower < unit.upper)).any()):  # fit the unpenalised coefficients first
-        solve = Solve(replace(options, method=Auto(), callback=None, verbose=False), model.backend, None)
+        solve = Solve(
+            replace(options, method=Auto(), callback=None, verbose=False),
+            Home(model.backend),
+            None,
+        )
         solve(model, free.holding(penalised, point.x), start=point)
         point = problem.point(solve.point.x, solve.point.smooth)
     return float((xp.abs(point.v) / xp.where(penalised, unit.tau, xp.inf)).max())
+
+
+class _Row(NamedTuple):
+    x: Array  # on the device that results go to, so that a long path does not fill the one that solves it
+    intercept: float
+    objective: float
+    gap: float
+    status: Status
 
 
 class PathSolver:
@@ -151,18 +164,18 @@ class PathSolver:
     penalty that this fails to prove twice gets a whole solve.
     """
 
-    def __init__(self, model: LassoModel, unit: Penalty, options: Options) -> None:
+    def __init__(self, model: LassoModel, unit: Penalty, options: Options, home: Home) -> None:
+        self._home = home
         self._model, self._unit = model, model.adjust(unit)
         self._options, self._verbose = replace(options, verbose=False), options.verbose
         self._problem = Problem(model.precise, self._unit)
         self._rounds = Rounds(self._problem, for_path=True) if isinstance(options.method, Auto) else None
         self._point = self._problem.origin
-        self._rows: list[tuple[Array, float, float, Status]] = []  # x, objective, gap, status
+        self._rows: list[_Row] = []
 
     def solve(
         self,
         taus: np.ndarray,
-        home: Backend,
         set_ridge: Callable[[int], None] | None = None,
         x0: Any = None,
         advance: Callable[[int], None] | None = None,
@@ -173,7 +186,8 @@ class PathSolver:
             x = as_vector(x0, "x0", self._problem.n, backend, per="coefficient")
             self._point = self._problem.evaluate(self._unit.clip(x))
         order = np.argsort(-taus, kind="stable")
-        widest = max(1, min(_MAX_BATCH, _BATCH_ENTRIES // max(model.operator.shape)))
+        entries = model.operator.workspace(8 * _BATCH_ENTRIES) // 8
+        widest = max(1, min(_MAX_BATCH, entries // max(model.operator.shape)))
         batching = self._rounds is not None and set_ridge is None and options.callback is None and options.max_iter > 0
         batch, failures = min(widest, 8), 0
         while (done := len(self._rows)) < len(taus):
@@ -188,15 +202,17 @@ class PathSolver:
                 self._solve_one(float(taus[order[done]]))
                 failures = 1  # a sweep gets one try at the next penalty
             self._tell(taus[order], done, advance)
-        xs, objectives, gaps, statuses = zip(*(self._rows[k] for k in np.argsort(order)), strict=True)
-        coefs = backend.xp.stack(xs) + 0.0
-        intercepts = model.intercept(coefs)
+        xs, intercepts, objectives, gaps, statuses = zip(*(self._rows[k] for k in np.argsort(order)), strict=True)
+        home = self._home
+        with home.backend.activate():
+            coefs = home.backend.xp.stack(xs)
+            coefs += 0.0  # no −0
         return Path(
-            taus=bring(CPU, home, np.array(taus)),
-            coefs=bring(backend, home, coefs),
-            intercepts=bring(backend, home, backend.xp.zeros(len(taus)) if intercepts is None else intercepts),
-            gaps=bring(CPU, home, np.array(gaps)),
-            objectives=bring(CPU, home, np.array(objectives)),
+            taus=home.receive(np.array(taus)),
+            coefs=home.receive(coefs),
+            intercepts=home.receive(np.array(intercepts)),
+            gaps=home.receive(np.array(gaps)),
+            objectives=home.receive(np.array(objectives)),
             statuses=statuses,
             n_matvec=model.operator.tally.products,
             time=perf_counter() - options.started,
@@ -205,19 +221,24 @@ class PathSolver:
     def _tell(self, taus: np.ndarray, done: int, advance: Callable[[int], None] | None) -> None:
         if advance is not None:
             advance(len(self._rows) - done)
-        for k, (_, objective, gap, status) in enumerate(self._rows[done:] if self._verbose else [], done):
+        for k, (_, _, objective, gap, status) in enumerate(self._rows[done:] if self._verbose else [], done):
             print(
                 f"{k + 1}/{len(taus)}  tau {taus[k]:<10.4g}  objective {objective:<16.10g}  gap {gap:.1e}  {status}",
                 file=sys.stderr,
             )
 
     def _solve_one(self, tau: float) -> None:
-        stopped = bool(self._rows) and self._rows[-1][3] == Status.interrupted
-        solve = Solve(replace(self._options, max_iter=0) if stopped else self._options, self._model.backend, None)
+        stopped = bool(self._rows) and self._rows[-1].status == Status.interrupted
+        solve = Solve(
+            replace(self._options, max_iter=0) if stopped else self._options,
+            Home(self._model.backend),
+            None,
+        )
         result = solve(self._model, self._unit.times(tau), self._rounds.iterate if self._rounds else None, self._point)
         self._point = solve.point
         gap = result.objective if result.gap is None else result.gap  # F* ≥ 0
-        self._rows.append((result.x, result.objective, gap, Status.interrupted if stopped else result.status))
+        x, status = to_backend(result.x, self._home.backend), Status.interrupted if stopped else result.status
+        self._rows.append(_Row(x, result.intercept or 0.0, result.objective, gap, status))
 
     def _sweep(self, taus: np.ndarray, left: int) -> int:
         """Returns how many of the penalties, from the first, were solved and proven."""
@@ -249,11 +270,13 @@ class PathSolver:
         objectives = (residual * residual).sum(axis=1) / 2 + (tau * xp.abs(near)).sum(axis=1)
         if smooth.ridge is not None:
             objectives += (near * near) @ smooth.ridge[columns] / 2
-        proven = 0
-        for objective, gap in problem.backend.download(xp.stack([objectives, gaps[:, 0]], axis=1)).tolist():
+        intercepts = self._model.intercept(x)
+        figures = [xp.zeros(len(taus)) if intercepts is None else intercepts, objectives, gaps[:, 0]]
+        proven, at_home = 0, to_backend(x, self._home.backend)
+        for intercept, objective, gap in problem.backend.download(xp.stack(figures, axis=1)).tolist():
             if not gap <= max(options.atol, run.rule.tol * objective):
                 break
-            self._rows.append((x[proven], objective, gap, Status.optimal))
+            self._rows.append(_Row(at_home[proven], intercept, objective, gap, Status.optimal))
             proven += 1
         # Go on from the first that failed, whose gradient shows what the working set lacks.
         last = min(proven, len(taus) - 1)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ._backend import to_host
+from ._backend import as_native, to_host
 from ._extras import require
 
 _LABELLED = 8
@@ -23,7 +23,7 @@ def _penalty_axis(ax: Any, levels: np.ndarray, label: str) -> None:
 
 def draw_path(ax: Any, levels: Any, coefs: Any, names: Any, label: str) -> Any:
     """The largest coefficients get a colour and a name."""
-    ax, levels, coefs = _axes(ax), to_host(levels), to_host(coefs)
+    ax, levels, coefs = _axes(ax), to_host(as_native(levels, "taus")), to_host(as_native(coefs, "coefs"))
     names = [f"x{j}" for j in range(coefs.shape[1])] if names is None else list(names)
     order, size = np.argsort(levels), np.abs(coefs).max(axis=0)
     ranked = np.argsort(-size, kind="stable")[: np.count_nonzero(size)]

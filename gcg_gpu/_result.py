@@ -4,6 +4,10 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
+import numpy as np
+
+from ._backend import as_native, to_host
+
 
 class ConvergenceWarning(UserWarning):
     """A solve ended with a status other than `optimal` or `interrupted`."""
@@ -87,10 +91,11 @@ class Result:
     def __repr__(self) -> str:
         gap = "" if self.gap is None else f"gap={self.gap:.2g}, "
         intercept = "" if self.intercept is None else f"intercept={self.intercept:.6g}, "
+        x = to_host(as_native(self.x, "x"))
         return (
             f"Result(status={self.status}, objective={self.objective:.10g}, {gap}"
             f"optimality={self.optimality:.2g},\n"
-            f"       x={int((self.x != 0).sum())} nonzeros of {self.x.size}, {intercept}"
+            f"       x={np.count_nonzero(x)} nonzeros of {x.size}, {intercept}"
             f"n_iter={self.n_iter}, n_matvec={self.n_matvec},\n"
             f"       time={self.time:.3g} s, device={self.device}, method={self.method})"
         )

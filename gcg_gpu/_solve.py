@@ -4,11 +4,11 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from ._checks import as_flag, as_number, as_penalty
-from ._driver import Options, Solve, home_of, on_chosen_device, warn_unless_done
+from ._driver import Options, Solve, warn_unless_done
+from ._inputs import Placement
+from ._inputs.checks import as_flag, as_number, as_penalty
 from ._models import LassoModel, QPModel
 from ._operators import Operator
-from ._placement import as_operator
 from ._result import Progress, Result
 from .methods._base import Method
 
@@ -35,8 +35,8 @@ def solve_qp(
     array([2.5, 0. ])
 
     Args:
-        A: Symmetric and positive semidefinite. A NumPy, CuPy or Dask array, a sparse matrix, a linear
-            operator, nested lists or a data frame. No input is ever changed.
+        A: Symmetric and positive semidefinite. A NumPy, CuPy, PyTorch, JAX or Dask array, a sparse matrix,
+            a linear operator, nested lists or a data frame. No input is ever changed.
         b: One value a row of A.
         tau: The ℓ1 penalty, a scalar or one value a coefficient. 0 is no penalty; inf holds it at 0.
         lower, upper: Bounds, scalars or one value a coefficient. They may be infinite or equal.
@@ -66,15 +66,15 @@ def solve_qp(
 
 
 def run_qp(A: Any, b: Any, tau: Any, lower: Any, upper: Any, x0: Any, options: Options) -> Result:
-    operator = as_operator(A, "A", b)
-    solve = Solve(options, home_of(operator, b), x0)
+    placement = Placement(A, "A", options.device, b, "b")
+    solve = Solve(options, placement.home, x0)
 
     def job(placed: Operator) -> Result:
         penalty = as_penalty(tau, lower, upper, placed.shape[1], placed.backend)
         placed.tally.expired = options.limits(placed).expired
         return solve(QPModel(placed, b), penalty)
 
-    return on_chosen_device(operator, options, job)
+    return placement.run(job, solve.leave_device)
 
 
 def solve_lasso(
@@ -119,14 +119,14 @@ def solve_lasso(
     """
     options = Options.checked(method, tol, atol, max_iter, max_time, device, callback, verbose)
     ridge, fit_intercept = as_number(ridge, "ridge"), as_flag(fit_intercept, "fit_intercept")
-    operator = as_operator(X, "X", y)
-    solve = Solve(options, home_of(operator, y), x0)
+    placement = Placement(X, "X", options.device, y)
+    solve = Solve(options, placement.home, x0)
 
     def job(placed: Operator) -> Result:
         penalty = as_penalty(tau, lower, upper, placed.shape[1], placed.backend)
         return solve(LassoModel(placed, y, sample_weight, fit_intercept, ridge), penalty)
 
-    result = on_chosen_device(operator, options, job)
+    result = placement.run(job, solve.leave_device)
     if verbose:
         print(result, file=sys.stderr)
     warn_unless_done(result.status)

@@ -17,12 +17,12 @@ import numpy as np
 import scipy.sparse
 
 from . import _result
-from ._backend import CPU, is_sparse, on_device, to_host
-from ._checks import as_array, as_count, as_flag, as_number, as_weights, is_dask
+from ._backend import CPU, as_native, backend_of, exporter, is_sparse, on_device, to_host
 from ._driver import Options
 from ._extras import require
+from ._inputs import Placement
+from ._inputs.checks import as_array, as_count, as_flag, as_number, as_weights, is_dask
 from ._path import as_levels
-from ._placement import as_operator
 from ._plot import draw_validation
 from ._regression import Regression
 
@@ -59,6 +59,15 @@ def _stays_as_it_is(X: Any) -> bool:
     return on_device(X) or is_dask(X) or hasattr(X, "matvec") or isinstance(X, np.memmap)
 
 
+def _on_host(value: Any, name: str) -> Any:
+    return to_host(as_native(value, name))
+
+
+def _with_names(given: Any, view: Any) -> Any:
+    """What scikit-learn should read the shape and the names of the columns from."""
+    return given if hasattr(given, "columns") else view
+
+
 class _Linear(RegressorMixin, BaseEstimator):
     coef_: Any
     intercept_: Any
@@ -69,9 +78,10 @@ class _Linear(RegressorMixin, BaseEstimator):
 
     def _regression(self, X: Any, y: Any, sample_weight: Any) -> Regression:
         """With y on the host, in one or two dimensions."""
+        given, X, y = X, as_native(X, "X"), _on_host(y, "y")
         if _stays_as_it_is(X):
             y = check_array(to_host(as_array(y, "y")), ensure_2d=False, input_name="y")
-            validate_data(self, X, y, skip_check_array=True)
+            validate_data(self, _with_names(given, X), y, skip_check_array=True)
         else:
             X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **_ACCEPTED)
         if self.selection not in ("cyclic", "random"):
@@ -79,13 +89,14 @@ class _Linear(RegressorMixin, BaseEstimator):
         lower = self.lower
         if as_flag(self.positive, "positive"):
             lower = 0.0 if lower is None else np.maximum(to_host(as_array(lower, "lower")), 0.0)
-        operator = as_operator(X, "X")
+        options = Options.checked("auto", self.tol, 0.0, self.max_iter, None, self.device, None, False)
+        matrix = Placement(X, "X", options.device)
         return Regression(
-            operator,
+            matrix,
             y.toarray() if is_sparse(y) else y,
-            Options.checked("auto", self.tol, 0.0, self.max_iter, None, self.device, None, False),
+            options,
             as_flag(self.fit_intercept, "fit_intercept"),
-            as_weights(sample_weight, operator.shape[0], CPU),
+            as_weights(sample_weight, matrix.source.shape[0], CPU),
             lower,
             self.upper,
             1.0 if self.penalty_weights is None else self.penalty_weights,
@@ -93,11 +104,11 @@ class _Linear(RegressorMixin, BaseEstimator):
 
     def _fit_targets(self, regression: Regression, alpha: float, l1_ratio: float, starts: Any = None) -> None:
         y = regression.y
-        targets = [regression] if y.ndim == 1 else [replace(regression, y=column) for column in y.T]
+        targets = [regression] if y.ndim == 1 else (replace(regression, y=column) for column in y.T)
         fits = [target.fit(alpha, l1_ratio, None if starts is None else starts[k]) for k, target in enumerate(targets)]
         _warn({fit.status for fit in fits})
         total = len(y) if regression.sample_weight is None else regression.sample_weight.sum()
-        coefs = np.array([to_host(fit.x) for fit in fits])
+        coefs = np.array([fit.x for fit in fits])
         gaps = np.array([(fit.objective if fit.gap is None else fit.gap) / total for fit in fits])
         counts = [max(fit.n_iter, 1) for fit in fits]
         self.coef_, self.dual_gap_, self.n_iter_ = (
@@ -111,18 +122,20 @@ class _Linear(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> Any:
         """Predictions, in the array library of X."""
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, skip_check_array=_stays_as_it_is(X), **_ACCEPTED)
-        if not on_device(X):
-            return X @ self.coef_.T + self.intercept_
-        backend = as_operator(X, "X").backend
+        view = as_native(X, "X")
+        if _stays_as_it_is(view):
+            validate_data(self, _with_names(X, view), reset=False, skip_check_array=True)
+        else:
+            view = validate_data(self, view, reset=False, **_ACCEPTED)
+        backend = backend_of(view)
         with backend.activate():
-            return X @ backend.upload(self.coef_.T) + backend.upload(self.intercept_)
+            return exporter(X)(view @ backend.upload(self.coef_.T) + backend.upload(self.intercept_))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R²."""
         from sklearn.metrics import r2_score
 
-        y, predicted, weights = (to_host(part) for part in (y, self.predict(X), sample_weight))
+        y, predicted, weights = (_on_host(part, "y") for part in (y, self.predict(X), sample_weight))
         return r2_score(y, predicted, sample_weight=weights)
 
     @property
@@ -143,7 +156,7 @@ class _Linear(RegressorMixin, BaseEstimator):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """As scikit-learn's `enet_path` for one target: alphas, coefficients (one column an alpha), gaps."""
         options = Options.checked("auto", tol, 0.0, None, None, "auto", None, False)
-        regression = Regression(as_operator(X, "X"), y, options, False, lower=0.0 if positive else None)
+        regression = Regression(Placement(X, "X", options.device), y, options, False, lower=0.0 if positive else None)
         grid = _grid(regression, ignored.get("n_alphas", 100) if alphas is None else alphas, eps, _mix(l1_ratio))
         path = regression.path(grid, l1_ratio)
         _warn(set(path.statuses))
@@ -246,7 +259,7 @@ class _CrossValidated(_Linear):
             alphas = self.n_alphas
         alphas = 100 if alphas is None else alphas
         grids = np.array([_grid(regression, alphas, self.eps, ratio) for ratio in ratios])
-        folds = list(check_cv(self.cv).split(np.empty((len(y), 0)), y, groups))
+        folds = list(check_cv(self.cv).split(np.empty((len(y), 0)), y, _on_host(groups, "groups")))
         # Threads, as in scikit-learn: the work is in BLAS, and X is shared instead of sent.
         outcomes = Parallel(n_jobs=self.n_jobs, verbose=self.verbose, require="sharedmem")(
             delayed(regression.held_out_errors)(train, test, grid, ratio)

@@ -1,16 +1,19 @@
+import gc
 import json
 import os
-from contextlib import nullcontext
+import sys
+from importlib import import_module
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
-import standin
 from hypothesis import HealthCheck, settings
 from support import Device
 
 from gcg_gpu._backend import DeviceError, gpu_backend
 from gcg_gpu._cli import main
+from gcg_gpu._inputs import placement
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -20,32 +23,54 @@ settings.load_profile("seeded")
 # PyLops would import all of CuPy, and fail where it is installed without the CUDA libraries.
 os.environ.setdefault("CUPY_PYLOPS", "0")
 
-NO_GPU, NO_DATA = "needs a real GPU", "needs the folder of public data files"
-
-
-def _standin(fresh=False):
-    if standin.COMPILER is None:
-        pytest.skip("the CuPy stand-in needs g++ on Linux to run the CUDA kernels")
-    return standin.installed(fresh)
-
-
-@pytest.fixture(params=["numpy", "standin", pytest.param("cupy", marks=pytest.mark.gpu)])
-def device(request):
-    """The same tests on NumPy, on the stand-in with the real kernel source, and on real CuPy."""
-    if request.param == "cupy":
-        try:
-            gpu_backend()
-        except DeviceError as error:
-            pytest.skip(f"{NO_GPU}: {error}")
-    with _standin() if request.param == "standin" else nullcontext():
-        yield Device(request.param)
+NO_GPU, NO_DATA = "needs a GPU, or tests/emulator/run", "needs the folder of public data files"
+EMULATED = "cupy_emulator" in sys.modules
 
 
 @pytest.fixture
 def cupy():
-    """The stand-in, with a device that has not been probed yet."""
-    with _standin(fresh=True) as module:
-        yield module
+    """Real CuPy, on a GPU or on the emulator. Tests that use it are marked `gpu`."""
+    try:
+        gpu_backend()
+    except DeviceError as error:
+        if EMULATED:
+            raise
+        pytest.skip(f"{NO_GPU}: {error}")
+    yield import_module("cupy")
+    if EMULATED:  # a fallback must not hide a call that the emulator lacks
+        gaps = sys.modules["cupy_emulator"].meter.gaps
+        found, gaps[:] = gaps[:], []
+        assert not found
+
+
+@pytest.fixture
+def meter(cupy):
+    """The emulator's counts, from zero and with the kernels' first-use checks done."""
+    if not EMULATED:
+        pytest.skip("only the emulator counts launches, waits and bytes, and is sure to have two devices")
+    for index in range(2):
+        with (backend := gpu_backend(index)).activate():
+            backend.fused(np.dtype(np.float32)), backend.fused(np.dtype(np.float64))
+    gc.collect()
+    cupy.get_default_memory_pool().free_all_blocks()
+    cupy.get_default_pinned_memory_pool().free_all_blocks()
+    meter = sys.modules["cupy_emulator"].meter
+    meter.reset()
+    return meter
+
+
+@pytest.fixture(params=["numpy", pytest.param("cupy", marks=pytest.mark.gpu)])
+def device(request):
+    """The same tests on NumPy and on CuPy."""
+    if request.param == "cupy":
+        request.getfixturevalue("cupy")
+    return Device(request.param)
+
+
+@pytest.fixture
+def eager(monkeypatch):
+    """Under `auto`, every problem is big enough for a GPU."""
+    monkeypatch.setattr(placement, "GPU_MIN_COST", 0)
 
 
 @pytest.fixture
@@ -56,12 +81,15 @@ def data():
     return folder
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The stand-in is slow, so the short run takes each method there with one kind of matrix."""
+    """The emulator is slow, so its short run takes every kind of matrix only with the default method."""
     for item in items:
+        if "cupy" in item.fixturenames:
+            item.add_marker(pytest.mark.gpu)
         values = getattr(getattr(item, "callspec", None), "params", {})
         method, kind = values.get("solve", (values.get("method", "auto"), values.get("kind", "dense")))
-        if values.get("device") == "standin" and method != "auto" and (kind != "dense" or "solve" in values):
+        if values.get("device") == "cupy" and method != "auto" and (kind != "dense" or "solve" in values):
             item.add_marker(pytest.mark.slow)
 
 

@@ -27,7 +27,8 @@ class Device:
         return import_module("cupy").asarray(np.asarray(values)) if self.on_gpu else np.asarray(values)
 
     def matrix(self, values, kind):
-        values = np.asarray(values, dtype=getattr(values, "dtype", float))
+        if not scipy.sparse.issparse(values):
+            values = np.asarray(values, dtype=getattr(values, "dtype", float))
         library = "cupyx.scipy.sparse" if self.on_gpu else "scipy.sparse"
         if kind == "sparse":
             return import_module(library).csr_matrix(scipy.sparse.csr_matrix(values))
@@ -43,7 +44,7 @@ class Device:
         arrays = {name: value for name, value in vars(result).items() if getattr(value, "ndim", 0)}
         assert all(isinstance(value, np.ndarray) != self.on_gpu for value in arrays.values())
         assert getattr(result, "device", None) in (None, "cuda:0" if self.on_gpu else "cpu")
-        return dataclasses.replace(result, **{name: value.get() for name, value in arrays.items() if self.on_gpu})
+        return on_host(result)
 
     def qp(self, *arguments, **keywords):
         return self._call(gcg_gpu.solve_qp, *arguments, **keywords)
@@ -62,6 +63,24 @@ def regression(m, n, seed=0, support=4, noise=0.1):
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((m, n))
     return X, X[:, :support] @ (1 + rng.random(min(n, support))) + noise * rng.standard_normal(m)
+
+
+def wide_lasso(m=70, n=3001):
+    X, y = regression(m, n)
+    return X, y, 0.3 * tau_max(X, y)
+
+
+def to_cupy(values):
+    """A NumPy array or a SciPy matrix on the current device, in the same layout."""
+    if scipy.sparse.issparse(values):
+        return getattr(import_module("cupyx.scipy.sparse"), f"{values.format}_matrix")(values)
+    return import_module("cupy").asarray(values)
+
+
+def on_host(result):
+    """A result or a path, with NumPy arrays for its CuPy ones."""
+    arrays = {name: value.get() for name, value in vars(result).items() if hasattr(value, "get")}
+    return dataclasses.replace(result, **arrays)
 
 
 def tau_max(X, y):

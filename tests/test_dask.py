@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+from importlib import import_module
 from unittest import mock
 
 import dask.array as da
@@ -116,6 +117,15 @@ def test_local_scheduler_with_blocks_on_each_device(device, layout):
     (X, y), chunks = CHUNKS[layout]
     array = chunked(X, chunks).map_blocks(device.array, meta=np.empty((0, 0)))
     assert_proven(X, y, 20.0, solve_lasso(array, y, 20.0))
+
+
+def test_sparse_blocks_on_a_device_are_transposed_once(meter):
+    (X, y), chunks = CHUNKS["tall by rows"]
+    sparse = import_module("cupyx.scipy.sparse")
+    array = chunked(X, chunks, sparse=True).map_blocks(sparse.csr_matrix, meta=sp.csr_matrix((0, 0)))
+    result = solve_lasso(array, y, 20.0, method="fista")
+    assert_proven(X, y, 20.0, result)
+    assert result.n_matvec > 20 and meter.calls["csr2cscEx2"] <= 3 * 2  # for the products, and for a Gram block
 
 
 def test_bad_blocks_are_named():

@@ -6,9 +6,9 @@ from support import lasso_objective, qp_objective, reference_qp, regression
 
 from gcg_gpu import methods, solve_lasso, solve_qp
 from gcg_gpu._backend import CPU, CGEnd
-from gcg_gpu._checks import as_penalty
+from gcg_gpu._inputs import as_operator
+from gcg_gpu._inputs.checks import as_penalty
 from gcg_gpu._models import LassoModel, QPModel
-from gcg_gpu._placement import as_operator
 from gcg_gpu._problem import Limits, Problem, Run, Stop
 from gcg_gpu._problem.certificate import paper_bounds
 from gcg_gpu.methods import _tpcg

@@ -160,13 +160,20 @@ def test_collinear_columns_stored_as_sparse_are_not_left_to_cg():
     assert product.call_count < 300
 
 
-def test_shuffled_chain_with_flat_bounds():
+def test_shuffled_chain_with_flat_bounds(device):
     n = 3000
     order = np.random.default_rng(0).permutation(n)
     b = np.r_[1.0, np.zeros(n - 2), 1.0]
-    result = solve_qp(chain(n)[order][:, order], b[order], lower=0, upper=0.9)
+    result = device.qp(chain(n)[order][:, order], b[order], lower=0, upper=0.9, kind="sparse")
     assert_allclose(result.x, 0.9, atol=1e-6)
     assert result.n_matvec < 200
+
+
+def test_a_barely_indefinite_band_is_nonconvex(device):
+    """Its least eigenvalue is 2 − 2cos(π/1501) − 1e-5 = −5.6e-6, and it is too large for the outright check."""
+    A, b = chain(1500) - 1e-5 * sp.identity(1500), np.arange(1, 1501) / 1501 - 0.49
+    with pytest.warns(ConvergenceWarning, match="nonconvex"):
+        device.qp(A, b, kind="sparse")
 
 
 def test_obstacle_on_a_grid(device):

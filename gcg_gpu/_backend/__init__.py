@@ -1,23 +1,33 @@
 """NumPy or CuPy behind a few vector primitives, and every copy between host and device."""
 
+from .band import BandFactor
 from .base import CPU, Array, Backend
 from .cg import CGResult, conjugate_gradient
-from .devices import DeviceError, backend_of, gpu_backend, is_out_of_memory, is_sparse, on_device, to_host
+from .devices import backend_of, find_gpu, gpu_backend, is_sparse, on_device, to_backend, to_host
+from .failures import DeviceError, first_line, is_device_failure, is_out_of_memory
+from .foreign import as_native, exporter
 from .twins import CGEnd, Norms
 
 __all__ = [
     "CPU",
     "Array",
     "Backend",
+    "BandFactor",
     "CGEnd",
     "CGResult",
     "DeviceError",
     "Norms",
+    "as_native",
     "backend_of",
     "conjugate_gradient",
+    "exporter",
+    "find_gpu",
+    "first_line",
     "gpu_backend",
+    "is_device_failure",
     "is_out_of_memory",
     "is_sparse",
     "on_device",
+    "to_backend",
     "to_host",
 ]

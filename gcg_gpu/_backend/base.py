@@ -1,5 +1,6 @@
 """The primitives that the layers above may use, and their CPU form."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -7,7 +8,6 @@ import numpy as np
 import scipy.sparse
 
 from . import twins
-from .band import BandFactor, SparseFactor
 from .twins import Array, Norms
 
 
@@ -15,22 +15,39 @@ class Backend:
     """One device. `xp` is its array library, for plain element-wise work."""
 
     name = "cpu"
+    #: The number of a CUDA device.
+    index: int | None = None
     xp: Any = np
     sparse: Any = scipy.sparse
     #: CG steps that may be queued between two looks at its end flag.
     poll_interval = 1
-    #: Entries in one tile of a dense matrix that is worked through in pieces.
+    #: The most entries in one tile of a matrix that is worked through in pieces.
     tile_entries = 1 << 18
 
     def activate(self) -> AbstractContextManager[Any]:
         return nullcontext()
 
-    def free_bytes(self) -> float:
-        return np.inf
+    def current_stream(self) -> Callable[[], AbstractContextManager[Any]]:
+        """A context in which another thread queues its work as this one does now."""
+        return nullcontext
+
+    def can_hold(self, nbytes: float) -> bool:
+        return True
+
+    def workspace(self, wanted: int, matrix_bytes: float, vector_bytes: float) -> int:
+        """Bytes for a temporary array in a solve of this size: `wanted`, or fewer where memory is dear."""
+        return wanted
+
+    def release_memory(self) -> None:
+        """Hand unused memory back, so that what is allocated next starts from whole blocks."""
 
     def upload(self, array: Array, dtype: Any = None) -> Array:
         """`array` on this device; not a copy if it is here already."""
         return np.asarray(array, dtype=dtype)
+
+    def upload_into(self, target: Array, array: np.ndarray) -> None:
+        """Fill a packed array on this device."""
+        target[...] = array
 
     def download(self, array: Array) -> np.ndarray:
         return array
@@ -56,8 +73,11 @@ class Backend:
         """The matrix and its transpose, each in a layout that multiplies well."""
         return matrix, matrix.T
 
-    def sparse_factor(self, matrix: Array) -> SparseFactor:
-        return BandFactor(matrix)
+    def sparse_gram(self, block: Array, new: Any, root_weights: Array | None, tile_entries: int) -> Array:
+        """B[:, new]ᵀB as a dense array, for B the sparse `block` with its rows scaled."""
+        if root_weights is not None:
+            block = (scipy.sparse.diags(root_weights, format="csr") @ block).tocsc()
+        return (block[:, new].T @ block.tocsr()).toarray()
 
     def subgradient(
         self, x: Array, g: Array, tau: Array, lower: Array, upper: Array, scale: Array

@@ -1,27 +1,38 @@
 """The primitives on one CUDA device, through CuPy."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import cached_property
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
-from .band import SparseFactor, band_cost
 from .base import Array, Backend, Norms
 from .fused import Fused, checked_kernels
 
+#: CuPy stages an upload in pinned memory, which it rounds up to a power of two and keeps. Larger ones bypass it.
+_MAX_STAGED_BYTES = 1 << 22
+#: Temporaries of one size that may be alive at once, with a margin for a fragmented pool.
+_WORKSPACE_COPIES = 8
+#: Each takes this share of the matrix at most, which keeps the peak under 1.3 times a matrix of 100 MB.
+_WORKSPACE_SHARE = 1 / 40
+#: A small matrix gets this much all the same, if it is free, and any matrix the second.
+_AMPLE_WORKSPACE_BYTES, _MIN_WORKSPACE_BYTES = 1 << 21, 1 << 14
+
 
 class CudaBackend(Backend):
+    index: int
     poll_interval = 8
     tile_entries = 1 << 24
 
     def __init__(self, cupy: Any, index: int) -> None:
-        self.name = f"cuda:{index}"
-        self.xp = cupy
-        self.sparse = import_module("cupyx.scipy.sparse")
-        self._index = index
+        self.name, self.index, self.xp = f"cuda:{index}", index, cupy
         self._kernels: dict[np.dtype, Fused | None] = {}
+
+    @cached_property
+    def sparse(self) -> Any:
+        return import_module("cupyx.scipy.sparse")
 
     def probe(self) -> None:
         """Touch NVRTC, cuBLAS and cuSPARSE: a device can be there while one of them is not."""
@@ -33,11 +44,25 @@ class CudaBackend(Backend):
                 raise RuntimeError("a test product came out wrong")
 
     def describe(self) -> str:
-        model = self.xp.cuda.runtime.getDeviceProperties(self._index)["name"].decode()
+        model = self.xp.cuda.runtime.getDeviceProperties(self.index)["name"].decode()
         return f"{model}, {self.free_bytes() / 2**30:.1f} GiB free"
 
     def activate(self) -> AbstractContextManager[Any]:
-        return self.xp.cuda.Device(self._index)
+        return self.xp.cuda.Device(self.index)
+
+    def current_stream(self) -> Callable[[], AbstractContextManager[Any]]:
+        with self.activate():
+            stream = self.xp.cuda.get_current_stream()
+
+        @contextmanager
+        def using() -> Iterator[None]:
+            # Each device has a current stream of its own, so this one must be current to enter and to leave.
+            with self.activate(), ExitStack() as stack:
+                if self.xp.cuda.get_current_stream().ptr != stream.ptr:
+                    stack.enter_context(stream)
+                yield
+
+        return using
 
     def free_bytes(self) -> float:
         with self.activate():
@@ -45,11 +70,43 @@ class CudaBackend(Backend):
             free = self.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
             return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
 
+    def can_hold(self, nbytes: float) -> bool:
+        if self.free_bytes() >= nbytes:
+            return True
+        with self.activate():
+            if self.xp.get_default_memory_pool().total_bytes():
+                return False
+            try:  # Another allocator may be at work, such as RMM, whose spare memory looks used to the driver.
+                self.xp.empty(int(nbytes), dtype=np.uint8)
+            except MemoryError:
+                return False
+        return True
+
+    def workspace(self, wanted: int, matrix_bytes: float, vector_bytes: float) -> int:
+        wanted = int(min(wanted, max(_WORKSPACE_SHARE * matrix_bytes, _AMPLE_WORKSPACE_BYTES)))
+        while wanted > _MIN_WORKSPACE_BYTES and not self.can_hold(vector_bytes + _WORKSPACE_COPIES * wanted):
+            wanted //= 2
+        return wanted
+
+    def release_memory(self) -> None:
+        with self.activate():
+            self.xp.get_default_memory_pool().free_all_blocks()
+
     def upload(self, array: Array, dtype: Any = None) -> Array:
-        return self.xp.asarray(array, dtype=dtype)
+        if isinstance(array, self.xp.ndarray):
+            return self.xp.asarray(array, dtype=dtype)
+        array = np.asarray(array, dtype=dtype)
+        if array.nbytes <= _MAX_STAGED_BYTES:
+            return self.xp.asarray(array)
+        target = self.xp.empty(array.shape, dtype=array.dtype, order="F" if array.flags.f_contiguous else "C")
+        self.upload_into(target, array)
+        return target
+
+    def upload_into(self, target: Array, array: np.ndarray) -> None:
+        target.set(array, stream=self.xp.cuda.get_current_stream())
 
     def download(self, array: Array) -> np.ndarray:
-        return self.xp.asnumpy(array)
+        return self.xp.asnumpy(array, order="A")  # in another order, it would first be copied on the device
 
     def floats(self, *scalars: Array) -> list[float]:
         return self.download(self.xp.stack([scalar.astype(np.float64) for scalar in scalars])).tolist()
@@ -59,12 +116,22 @@ class CudaBackend(Backend):
 
     def sparse_layouts(self, matrix: Array) -> tuple[Array, Array]:
         # cuSPARSE multiplies by rows about three times faster than by columns, so keep both if they fit.
-        if self.free_bytes() < 8 * matrix.data.nbytes:
+        if not self.can_hold(8 * matrix.data.nbytes):
             return matrix, matrix.T
         return matrix.tocsr(), matrix.T.tocsr()
 
-    def sparse_factor(self, matrix: Array) -> SparseFactor:
-        return _DeviceFactor(self, matrix)
+    def sparse_gram(self, block: Array, new: Any, root_weights: Array | None, tile_entries: int) -> Array:
+        """Against dense tiles of columns: cuSPARSE may refuse a large product of two sparse matrices, or give zeros."""
+        block = block.tocsc()
+        transposed, fresh = block.T, block[:, new]
+        gram = self.xp.empty((fresh.shape[1], block.shape[1]))
+        step = max(1, tile_entries // block.shape[0])
+        for start in range(0, len(gram), step):
+            tile = fresh[:, start : start + step].toarray(order="F")
+            if root_weights is not None:
+                tile *= (root_weights * root_weights)[:, None]
+            gram[start : start + step] = (transposed @ tile).T
+        return gram
 
     def fused(self, dtype: np.dtype) -> Fused | None:
         if dtype not in self._kernels:
@@ -87,28 +154,3 @@ class CudaBackend(Backend):
 
     def start_cg(self, *arguments: Any) -> Any:
         return self._primitives(arguments[0]).start_cg(*arguments)
-
-
-class _DeviceFactor:
-    """CuPy has no sparse Cholesky. Its sparse QR solves on the device, and factors anew each time."""
-
-    def __init__(self, backend: Backend, matrix: Array) -> None:
-        self._backend, self._matrix = backend, matrix.tocsr().astype(np.float64)
-        entries = self._matrix.tocoo()
-        width = int(backend.xp.abs(entries.row - entries.col).max()) if entries.nnz else 0
-        self.cost = 4 * band_cost(matrix.shape[0], width)
-        try:
-            self._spsolve = import_module("cupyx.scipy.sparse.linalg").spsolve
-            self._spsolve(backend.sparse.csr_matrix(backend.xp.ones((1, 1))), backend.xp.ones(1))
-        except (ImportError, RuntimeError):  # no cuSOLVER: CG goes on alone
-            self.cost = np.inf
-
-    def reorder(self) -> None:
-        """cuSOLVER reorders by itself."""
-
-    def factor(self, free: Array, diagonal: Array) -> Callable[[Array], Array] | None:
-        xp, sparse = self._backend.xp, self._backend.sparse
-        keep = sparse.diags(free.astype(np.float64), format="csr")
-        extra = sparse.diags(xp.where(free, diagonal, 1).astype(np.float64), format="csr")
-        system = keep @ self._matrix @ keep + extra
-        return lambda rhs: (self._spsolve(system, (rhs * free).astype(np.float64)) * free).astype(rhs.dtype)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from . import twins
-from .devices import is_out_of_memory
+from .failures import is_out_of_memory
 from .twins import Array, CGEnd, Norms
 
 BLOCK = 256

@@ -13,9 +13,9 @@ from threadpoolctl import threadpool_info
 
 from .. import Result, __version__, solve_lasso, solve_qp
 from .._backend import DeviceError, gpu_backend
-from .._backend.cuda import CudaBackend
+from .._backend.devices import kernel_cache
 from .._backend.threads import usable_cpus
-from .._placement import parse_device
+from .._inputs import parse_device
 from ..methods._auto import block
 from .terminal import Terminal
 
@@ -38,7 +38,6 @@ def _gpu_lines() -> Iterator[str]:
     while index < count:
         try:
             backend = gpu_backend(index)
-            assert isinstance(backend, CudaBackend)
             count = backend.xp.cuda.runtime.getDeviceCount()
             with backend.activate():
                 kernels = "fused kernels checked" if backend.fused(np.dtype(np.float64)) else "fused kernels not in use"
@@ -47,7 +46,7 @@ def _gpu_lines() -> Iterator[str]:
             yield f"gpu        not usable: {error}"
         index += 1
     if cupy := sys.modules.get("cupy"):
-        yield f"CuPy       {cupy.__version__}"
+        yield f"CuPy       {cupy.__version__}, with its kernel cache in {kernel_cache()}"
 
 
 def _lasso_error(X: Any, y: np.ndarray, tau: float, result: Result) -> float:

@@ -14,8 +14,8 @@ from .._extras import require
 from .._files.common import InputError, shown
 from .._files.dataset import Dataset, Selection, load_dataset
 from .._files.writing import as_json, check_output, write_result, write_whole
+from .._inputs import Placement
 from .._path import geometric_grid
-from .._placement import as_operator
 from .._plot import draw_path, draw_validation
 from .._regression import Regression
 from .._result import Result, Status
@@ -53,7 +53,7 @@ def run(arguments: Namespace, terminal: Terminal) -> int:
     )
     m, started, validation = len(data.y), perf_counter(), None
     with spread(data.X, arguments.scheduler) as X:
-        regression = Regression(as_operator(X, "X"), data.y, options, intercept, None, lower, upper)
+        regression = Regression(Placement(X, "X", options.device), data.y, options, intercept, None, lower, upper)
         regression.standardize = not arguments.no_standardize
         terminal.start_solving()
         # Ridge alone has no penalty that zeroes every coefficient. A small mix gives a scale all the same.
@@ -71,7 +71,7 @@ def run(arguments: Namespace, terminal: Terminal) -> int:
             result = replace(result, status=Status.interrupted, converged=False)
         result, regression.options = replace(result, time=perf_counter() - started), options
         residual = (
-            data.y - regression.operator.precise().matvec(result.x.astype(np.float64)) - (result.intercept or 0.0)
+            data.y - regression.matrix.source.precise().matvec(result.x.astype(np.float64)) - (result.intercept or 0.0)
         )
         record = _record(result, data, alpha, residual, validation, arguments)
         try:
@@ -116,7 +116,7 @@ def _cross_validate(
     regression: Regression, largest: float, arguments: Namespace, terminal: Terminal
 ) -> Validation | None:
     """None if it was interrupted before one fold was done."""
-    m, n = regression.operator.shape
+    m, n = regression.matrix.source.shape
     folds = arguments.folds or max(2, min(5, m))
     if m < folds:
         raise InputError(f"{folds} folds need at least {folds} rows, and there are {m}; use --folds or --tau-ratio")

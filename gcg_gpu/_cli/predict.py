@@ -13,7 +13,7 @@ from .._files.formats import Arrays, about, read
 from .._files.table import Table
 from .._files.variables import numbered, pick_matrix
 from .._files.writing import FORMAT_VERSION, as_csv, as_json, write_result
-from .._placement import as_operator
+from .._inputs import as_operator
 from .shared import prepare
 from .terminal import Terminal
 

@@ -3,17 +3,20 @@
 import copy
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._backend import Array, Backend
+from .._backend import CPU, Array, Backend, BandFactor
 
 #: Costs are rough times, in units of one entry of a dense product. Matrix-matrix arithmetic does about
 #: this many operations in that time.
 FLOPS_PER_ENTRY = 20
 _EXACT_NORMS_UP_TO = 64
 _PROBES = 12
+#: Vectors of length m or n that a solve has alive at once, at most.
+_VECTORS = 40
 
 
 class OutOfTime(Exception):
@@ -48,6 +51,13 @@ class Centring(NamedTuple):
         return Centring(*(None if vector is None else function(vector) for vector in self))
 
 
+def map_arrays(value: Any, function: Callable[[Array], Array]) -> Any:
+    """Apply `function` to an array, or to those in a named tuple. Anything else passes through."""
+    if isinstance(value, tuple):
+        return type(value)(*(map_arrays(item, function) for item in value))
+    return function(value) if hasattr(value, "shape") else value
+
+
 class Operator:
     """An m × n matrix on a back end. Products take and give vectors of `dtype`."""
 
@@ -76,8 +86,25 @@ class Operator:
         """Device memory that `to` would take; inf for a matrix that cannot be moved."""
         return np.inf
 
+    @property
+    def movable(self) -> bool:
+        return self.nbytes < np.inf
+
+    @property
+    def vector_bytes(self) -> int:
+        """What a solve needs beside the matrix."""
+        return 8 * _VECTORS * max(self.shape)
+
+    def workspace(self, wanted: int) -> int:
+        """Bytes for a temporary array beside this matrix: `wanted`, or as many as its device can spare."""
+        return self.backend.workspace(wanted, np.inf, self.vector_bytes)
+
+    @cached_property
+    def _tile_entries(self) -> int:
+        return self.workspace(8 * self.backend.tile_entries) // 8
+
     def to(self, backend: Backend) -> "Operator":
-        """The same matrix on another device."""
+        """The same matrix on another device. The two share a tally."""
         raise NotImplementedError
 
     def matvec(self, x: Array) -> Array:
@@ -161,17 +188,36 @@ class Operator:
     def principal(self, index: Array) -> "Operator":
         return Subset(self, index, square=True)
 
-    def entries(self, rows: Array, columns: Array) -> Array:
-        """A dense float64 block. Without stored entries, the matrix must be symmetric."""
+    def entries(self, rows: Array, columns: Array) -> np.ndarray:
+        """A dense float64 block, on the host. Without stored entries, the matrix must be symmetric."""
+        return self._block_on_host(rows, columns.size, lambda piece: self._entries(piece, columns))
+
+    def gram(self, index: Array | None, new: Any, centring: Centring, rough: bool = False) -> np.ndarray:
+        """B[:, new]ᵀB on the host in float64, for B the columns `index` (None: all), centred and weighted.
+
+        `new` is an index array, or a slice that runs to the end. `rough` allows float32 arithmetic.
+        """
+        width = self.shape[1] if index is None else index.size
+        return self._block_on_host(new, width, lambda piece: self._gram(index, piece, centring, rough))
+
+    def _block_on_host(self, rows: Any, width: int, compute: Callable[[Any], Array]) -> np.ndarray:
+        """A block can be larger than the matrix, so a GPU forms it a tile at a time."""
+        count = len(range(width)[rows]) if isinstance(rows, slice) else rows.size
+        step = max(1, self._tile_entries // width)
+        if self.backend is CPU or count <= step:
+            return self.backend.download(compute(rows))
+        rows = self.backend.xp.arange(width)[rows] if isinstance(rows, slice) else rows
+        block = np.empty((count, width))
+        for start in range(0, count, step):
+            block[start : start + step] = self.backend.download(compute(rows[start : start + step]))
+        return block
+
+    def _entries(self, rows: Array, columns: Array) -> Array:
         exact, n = self.precise(), self.shape[1]
         picked = [exact.matvec(unit)[columns] for unit in self._units(n, self.backend.download(rows))]
         return self.backend.xp.stack(picked)
 
-    def gram(self, index: Array | None, new: Any, centring: Centring, rough: bool = False) -> Array:
-        """B[:, new]ᵀB in float64, for B the columns `index` (None: all), centred and weighted.
-
-        `new` is an index array, or a slice that runs to the end. `rough` allows float32 arithmetic.
-        """
+    def _gram(self, index: Array | None, new: Any, centring: Centring, rough: bool) -> Array:
         from .centred import Centred
 
         exact = self.precise()
@@ -183,8 +229,8 @@ class Operator:
     def gram_cost(self, k: int) -> float:
         return 2 * k * (self.cost + self.latency)
 
-    def sparse_matrix(self) -> Any:
-        """The matrix itself, if it is sparse and on this device."""
+    def band_factor(self) -> BandFactor | None:
+        """For a symmetric matrix that is stored as sparse, a direct solver of its faces."""
         return None
 
     def _take_after(self, other: "Operator") -> None:
@@ -221,7 +267,7 @@ class Subset(Operator):
     def _rmatvec(self, r: Array) -> Array:
         return self._whole.rmatvec(r)[self._index]
 
-    def gram(self, index: Array | None, new: Any, centring: Centring, rough: bool = False) -> Array:
+    def gram(self, index: Array | None, new: Any, centring: Centring, rough: bool = False) -> np.ndarray:
         return self._whole.gram(self._index if index is None else self._index[index], new, centring, rough)
 
     def gram_cost(self, k: int) -> float:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from .._backend import Array
 from .base import Centring, Operator
 
@@ -34,7 +36,7 @@ class Centred(Operator):
     def columns(self, index: Array) -> Operator:
         return Centred(self._raw.columns(index), self._centring.part(slice(None), index))
 
-    def gram(self, index: Array | None, new: Any, centring: Centring, rough: bool = False) -> Array:
+    def gram(self, index: Array | None, new: Any, centring: Centring, rough: bool = False) -> np.ndarray:
         return self._raw.gram(
             index, new, self._centring if index is None else self._centring.part(slice(None), index), rough
         )

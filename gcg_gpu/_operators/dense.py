@@ -8,15 +8,20 @@ tiles along its slow axis, each converted as it is used.
 import copy
 import mmap
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._backend import CPU, Array, Backend
+from .._backend import CPU, Array, Backend, to_backend, to_host
 from .base import FLOPS_PER_ENTRY, Centring, Operator, Survey
 
 _ALL = slice(None)
 _MAX_HELD_OF_MAPPED = 1 << 28
+#: A copy of some columns may take this share of the matrix, or this many bytes if that is more.
+_SUBSET_SHARE, _MIN_SUBSET_BYTES = 1 / 16, 1 << 22
+#: On the host, a slab of rows for a Gram block has this many tiles' entries and at least this many rows, for BLAS.
+_TILES_A_SLAB, _MIN_SLAB_ROWS = 4, 256
 
 
 def _is_mapped(array: Any) -> bool:
@@ -39,25 +44,35 @@ class Dense(Operator):
         self._shift: Array | None = None
         self._mapped = _is_mapped(array)
         self._by_columns = abs(array.strides[0]) <= abs(array.strides[1])
+        self._order = "F" if self._by_columns else "C"
         self._packed = _is_packed(array) and not self._mapped
-        #: Bytes that a copy of some columns may take.
-        self._allowance = max(array.nbytes // 16, 1 << 22)
-        if self._mapped:
-            self._allowance = min(self._allowance, _MAX_HELD_OF_MAPPED)
+
+    def workspace(self, wanted: int) -> int:
+        return self.backend.workspace(wanted, self._array.nbytes, self.vector_bytes)
+
+    @cached_property
+    def _subset_bytes(self) -> int:
+        """What a copy of some columns may take."""
+        wanted = max(int(_SUBSET_SHARE * self._array.nbytes), _MIN_SUBSET_BYTES)
+        return self.workspace(min(wanted, _MAX_HELD_OF_MAPPED) if self._mapped else wanted)
 
     @property
     def nbytes(self) -> float:
         return self._array.size * self.dtype.itemsize
 
     def to(self, backend: Backend) -> Operator:
-        array = self.backend.download(self._array)
-        if array.dtype == self.dtype and _is_packed(array):
-            return Dense(backend, backend.upload(array), self.dtype)
-        # CuPy would first make a packed copy of the whole on the host.
-        moved = backend.xp.empty(self.shape, dtype=self.dtype, order="F" if self._by_columns else "C")
-        for rows, columns, tile in Dense(CPU, array, self.dtype)._tiles(self.dtype):
-            moved[rows, columns] = backend.upload(tile)
-        return Dense(backend, moved, self.dtype)
+        if self._array.dtype == self.dtype and _is_packed(self._array):
+            array = to_backend(self._array, backend)
+        else:  # a tile at a time, or the whole would first be packed where it is
+            array = backend.xp.empty(self.shape, dtype=self.dtype, order=self._order)
+            with self.backend.activate():
+                for rows, columns, tile in self._tiles(self.dtype):
+                    on_host = to_host(tile)
+                    with backend.activate():
+                        backend.upload_into(array[rows, columns], on_host)
+        moved = Dense(backend, array, self.dtype)
+        moved.tally = self.tally
+        return moved
 
     def _direct(self, dtype: Any) -> bool:
         return self._packed and self._shift is None and self._array.dtype == dtype
@@ -67,19 +82,19 @@ class Dense(Operator):
             return (tile - self._shift[columns]).astype(dtype, copy=False)
         if _is_packed(tile):
             return tile.astype(dtype, copy=False)
-        return tile.astype(dtype, order="F" if self._by_columns else "C")
+        return tile.astype(dtype, order=self._order)
 
     def _tiles(self, dtype: Any) -> Iterator[tuple[slice, slice, Array]]:
         """Each tile is valid until the next: converted ones share a buffer, since fresh pages cost more than a copy."""
         count, length = self.shape[::-1] if self._by_columns else self.shape
-        step, buffer = max(1, self.backend.tile_entries // length), None
+        step, buffer = max(1, self._tile_entries // length), None
         for start in range(0, count, step):
             cut = slice(start, start + step)
             rows, columns = (_ALL, cut) if self._by_columns else (cut, _ALL)
             tile = self._array[rows, columns]
             if self._shift is None and not (tile.dtype == dtype and _is_packed(tile)):
                 if buffer is None or buffer.shape != tile.shape:
-                    buffer = self.backend.xp.empty(tile.shape, dtype=dtype, order="F" if self._by_columns else "C")
+                    buffer = self.backend.xp.empty(tile.shape, dtype=dtype, order=self._order)
                 buffer[...] = tile
                 tile = buffer
             yield rows, columns, self._convert(tile, columns, dtype)
@@ -141,16 +156,16 @@ class Dense(Operator):
         return shifted, self.backend.xp.zeros_like(means)
 
     def columns(self, index: Array) -> Operator:
-        if index.size * self.shape[0] * self.dtype.itemsize > self._allowance:
+        if index.size * self.shape[0] * self.dtype.itemsize > self._subset_bytes:
             return super().columns(index)
         return Dense(self.backend, self._gather(_ALL, index, self.dtype), self.dtype)
 
     def principal(self, index: Array) -> Operator:
-        if index.size**2 * self.dtype.itemsize > self._allowance:
+        if index.size**2 * self.dtype.itemsize > self._subset_bytes:
             return super().principal(index)
         return Dense(self.backend, self._array[index[:, None], index].astype(self.dtype, copy=False), self.dtype)
 
-    def entries(self, rows: Array, columns: Array) -> Array:
+    def _entries(self, rows: Array, columns: Array) -> Array:
         if self._by_columns:  # read along the fast axis
             return self._array.T[columns[:, None], rows].T.astype(np.float64, copy=False)
         return self._array[rows[:, None], columns].astype(np.float64, copy=False)
@@ -166,16 +181,20 @@ class Dense(Operator):
                 slab = slab - means
             yield (slab if roots is None else slab * roots[:, None]).astype(dtype, copy=False)
 
-    def gram(self, index: Array | None, new: Any, centring: Centring, rough: bool = False) -> Array:
-        xp, (m, n), dtype = self.backend.xp, self.shape, np.float32 if rough else np.float64
+    def _slab_rows(self, index: Array | None, centring: Centring, dtype: Any) -> int:
+        (m, n), tile = self.shape, self._tile_entries
+        if self.backend is not CPU:
+            return max(1, tile // (n if index is None else index.size))
         if index is not None:
-            step = 4 * self.backend.tile_entries // index.size
-        elif not rough and self._direct(dtype) and all(part is None for part in centring):
-            step = m
-        else:
-            step = max(4 * self.backend.tile_entries, self._allowance // 8) // n
+            return max(_MIN_SLAB_ROWS, _TILES_A_SLAB * tile // index.size)
+        if dtype == np.float64 and self._direct(dtype) and all(part is None for part in centring):
+            return m  # nothing is copied
+        return max(_MIN_SLAB_ROWS, max(_TILES_A_SLAB * tile, self._subset_bytes // 8) // n)
+
+    def _gram(self, index: Array | None, new: Any, centring: Centring, rough: bool) -> Array:
+        xp, dtype = self.backend.xp, np.float32 if rough else np.float64
         total = None
-        for slab in self._slabs(index, centring, max(256, step), dtype):
+        for slab in self._slabs(index, centring, self._slab_rows(index, centring, dtype), dtype):
             fresh = slab[:, new]
             if not isinstance(new, slice):
                 term = fresh.T @ slab

@@ -6,15 +6,16 @@ block's own device, and answers in NumPy.
 
 import warnings
 from collections.abc import Callable, Iterable
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from .._backend import CPU, Array, backend_of, is_sparse, to_host
+from .._backend import CPU, Array, backend_of, is_sparse, on_device, to_host
 from .._extras import require
-from .base import FLOPS_PER_ENTRY, Centring, Operator, Survey
+from .base import FLOPS_PER_ENTRY, Centring, Operator, Survey, map_arrays
 from .dense import Dense
 from .sparse import Sparse
 
@@ -22,26 +23,51 @@ _MAX_GATHERED_BYTES = 1 << 28
 _MAX_LOCAL_PERSIST_BYTES = 1 << 31
 
 
+class _SparseOnDevice:
+    """A sparse CuPy block with its operator, which keeps the transpose that products on a GPU need."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = matrix
+
+    @cached_property
+    def operator(self) -> Operator:
+        return Sparse(backend_of(self.matrix), self.matrix).precise()
+
+    def __reduce__(self) -> tuple[type, tuple[Any]]:
+        return type(self), (self.matrix,)  # only the matrix travels between workers
+
+    def __sizeof__(self) -> int:
+        return 2 * (self.matrix.data.nbytes + self.matrix.indices.nbytes)
+
+
+def _keep(prepare: Callable[[Any], Any], block: Any) -> Any:
+    """A block in the form that its worker keeps."""
+    block = prepare(block)
+    return _SparseOnDevice(block) if is_sparse(block) and on_device(block) else block
+
+
+def _matrix_of(block: Any) -> Any:
+    return block.matrix if isinstance(block, _SparseOnDevice) else block
+
+
 def _wrap(block: Any) -> Operator:
-    backend = backend_of(block)
-    return Sparse(backend, block).precise() if is_sparse(block) else Dense(backend, block, np.float64)
+    if isinstance(block, _SparseOnDevice):
+        return block.operator
+    return Sparse(CPU, block).precise() if is_sparse(block) else Dense(backend_of(block), block, np.float64)
 
 
 def _apply(block: Any, method: str, *arguments: Any) -> Any:
-    operator = _wrap(block)
-
-    def move(value: Any, function: Callable[[Array], Array]) -> Any:
-        if isinstance(value, tuple):
-            return type(value)(*(move(item, function) for item in value))
-        return function(value) if hasattr(value, "shape") else value
-
-    with operator.backend.activate(), np.errstate(all="ignore"):
-        answer = getattr(operator, method)(*(move(argument, operator.backend.upload) for argument in arguments))
-        return move(answer, operator.backend.download)
+    backend = backend_of(_matrix_of(block))
+    with backend.activate(), np.errstate(all="ignore"):
+        answer = getattr(_wrap(block), method)(*(map_arrays(argument, backend.upload) for argument in arguments))
+        return map_arrays(answer, to_host)
 
 
 def _pick(block: Any, columns: np.ndarray) -> Any:
-    return to_host(block[:, backend_of(block).upload(columns)])
+    matrix = _matrix_of(block)
+    backend = backend_of(matrix)
+    with backend.activate():
+        return to_host(matrix[:, backend.upload(columns)])
 
 
 def _side_by_side(pieces: list[Any], order: np.ndarray) -> Any:
@@ -57,7 +83,8 @@ def _add(*terms: Any) -> Any:
 
 
 def _stored_entries(block: Any) -> tuple[bool, int]:
-    return is_sparse(block), block.nnz if is_sparse(block) else block.size
+    matrix = _matrix_of(block)
+    return is_sparse(matrix), matrix.nnz if is_sparse(matrix) else matrix.size
 
 
 class Distributed(Operator):
@@ -72,7 +99,7 @@ class Distributed(Operator):
         rows, columns = ([i for i, cut in enumerate(axis) if cut.stop > cut.start] for axis in cuts)
         self._rows, self._columns = [cuts[0][i] for i in rows], [cuts[1][j] for j in columns]
         grid = array.to_delayed()
-        self._blocks = [[self._task(prepare, grid[i, j]) for j in columns] for i in rows]
+        self._blocks = [[self._task(_keep, prepare, grid[i, j]) for j in columns] for i in rows]
         # Without a cluster, persisting would load an array that may be larger than memory.
         if self._has_client() or is_sparse(array._meta) or array.nbytes <= _MAX_LOCAL_PERSIST_BYTES:
             (self._blocks,) = self._quietly(self._dask.persist, self._blocks)
@@ -154,7 +181,7 @@ class Distributed(Operator):
                     tasks.append(self._task(_apply, block, "diagonal", rows.start - columns.start))
         return np.concatenate(self._trip(tasks))
 
-    def entries(self, rows: Array, columns: Array) -> Array:
+    def entries(self, rows: Array, columns: Array) -> np.ndarray:
         pairs = [
             (row, column) for row in self._split(rows, self._rows) for column in self._split(columns, self._columns)
         ]
@@ -192,7 +219,7 @@ class Distributed(Operator):
         self._held = (index, _side_by_side(pieces, sorter[np.searchsorted(known, index, sorter=sorter)]))
         return _wrap(self._held[1])
 
-    def gram(self, index: Array | None, new: Any, centring: Centring, rough: bool = False) -> Array:
+    def gram(self, index: Array | None, new: Any, centring: Centring, rough: bool = False) -> np.ndarray:
         if len(self._columns) == 1:  # the blocks hold whole rows, and pick their own columns
             bands = [band[0] for band in self._blocks]
         else:

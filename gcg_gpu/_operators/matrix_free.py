@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import CPU, Array, Backend, on_device
+from .._backend import CPU, Array, Backend, as_native, on_device, to_backend
 from .base import Operator
 
 
@@ -36,6 +36,7 @@ class MatrixFree(Operator):
             raise TypeError(f"{what} is needed, but is missing or not implemented ({error})") from error
         except ValueError as error:
             raise ValueError(f"{what} failed, or returned a wrong shape for ({size},): {error}") from error
+        product = as_native(product, what)
         if not on_device(product):
             product = np.asarray(product)
         if product.shape not in ((size,), (size, 1)):
@@ -45,4 +46,4 @@ class MatrixFree(Operator):
         # On a GPU this check would be a wait a product. There, NaN is caught at the next outer iteration.
         if self.backend is CPU and not np.isfinite(product).all() and np.isfinite(vector).all():
             raise ValueError(f"{what} returned NaN or inf for a finite vector")
-        return self.backend.upload(product).astype(self.dtype).ravel()  # copied: operators reuse buffers
+        return to_backend(product, self.backend).astype(self.dtype).ravel()  # copied: operators reuse buffers

@@ -1,20 +1,25 @@
 """A matrix that stays in host memory while the solve runs on a GPU.
 
 Full products run on the host, and cost a vector each way. Column subsets that fit move to the device.
-The same wrapper lets a solve on the CPU use an operator that lives on a GPU.
+The same wrapper lets a solve on one device use an operator that lives on a GPU of its own.
 """
 
 import copy
 from typing import Any, Self
 
-from .._backend import Array, Backend
-from .base import Centring, Operator, Survey
+import numpy as np
+
+from .._backend import Array, Backend, BandFactor, to_backend
+from .base import Centring, Operator, Survey, map_arrays
+
+#: A subset moves if the device has room for this many of it: the last one is still there, and tiles come too.
+_SUBSET_COPIES = 3
 
 
 class OnHost(Operator):
-    def __init__(self, backend: Backend, host: Operator) -> None:
+    def __init__(self, backend: Backend, host: Operator, moves_subsets: bool = True) -> None:
         super().__init__(backend, host.shape, host.dtype, host.cost)
-        self._host = host
+        self._host, self._moves_subsets = host, moves_subsets
         self.tally = host.tally
         self._take_after(host)
 
@@ -22,54 +27,63 @@ class OnHost(Operator):
     def eps(self) -> float:
         return self._host.eps
 
-    def _down(self, vector: Any) -> Any:
-        if vector is None or isinstance(vector, slice):
-            return vector
-        return self._host.backend.upload(self.backend.download(vector))
+    def _there(self, method: str, *arguments: Any) -> Any:
+        """Call a method of the matrix where it lives."""
+        backend = self._host.backend
+        with backend.activate():
+            moved = (map_arrays(argument, lambda array: to_backend(array, backend)) for argument in arguments)
+            return getattr(self._host, method)(*moved)
 
-    def _up(self, array: Array | None) -> Array:
-        return None if array is None else self.backend.upload(self._host.backend.download(array))
+    def _here(self, answer: Any) -> Any:
+        return map_arrays(answer, lambda array: to_backend(array, self.backend))
+
+    def _around(self, host: Operator) -> "OnHost":
+        return OnHost(self.backend, host, self._moves_subsets)
 
     def matvec(self, x: Array) -> Array:
-        return self._up(self._host.matvec(self._down(x)))
+        return self._here(self._there("matvec", x))
 
     def rmatvec(self, r: Array) -> Array:
-        return self._up(self._host.rmatvec(self._down(r)))
+        return self._here(self._there("rmatvec", r))
 
     def precise(self) -> Self:
         twin = copy.copy(super().precise())
-        twin._host = self._host.precise()
+        twin._host = self._there("precise")
         return twin
 
     def row(self, index: int) -> Array:
-        return self._up(self._host.row(index))
+        return self._here(self._there("row", index))
 
     def survey(self, target: Array, weights: Array | None, reference: Array | None) -> Survey:
-        return Survey(*map(self._up, self._host.survey(*map(self._down, (target, weights, reference)))))
+        return self._here(self._there("survey", target, weights, reference))
 
     def diagonal(self, offset: int = 0) -> Array | None:
-        return self._up(self._host.diagonal(offset))
+        return self._here(self._there("diagonal", offset))
 
     def recentred(self, means: Array) -> tuple[Operator, Array]:
-        host, left = self._host.recentred(self._down(means))
-        return OnHost(self.backend, host), self._up(left)
+        host, left = self._there("recentred", means)
+        return self._around(host), self._here(left)
 
     def _moved(self, part: Operator) -> Operator:
-        if 3 * part.nbytes >= self.backend.free_bytes():
-            return OnHost(self.backend, part)
-        return part.to(self.backend)
+        needed = _SUBSET_COPIES * part.nbytes + self.vector_bytes
+        if self._moves_subsets and part.movable and self.backend.can_hold(needed):
+            return part.to(self.backend)
+        return self._around(part)
 
     def columns(self, index: Array) -> Operator:
-        return self._moved(self._host.columns(self._down(index)))
+        return self._moved(self._there("columns", index))
 
     def principal(self, index: Array) -> Operator:
-        return self._moved(self._host.principal(self._down(index)))
+        return self._moved(self._there("principal", index))
 
-    def entries(self, rows: Array, columns: Array) -> Array:
-        return self._up(self._host.entries(self._down(rows), self._down(columns)))
+    def entries(self, rows: Array, columns: Array) -> np.ndarray:
+        return self._there("entries", rows, columns)
 
-    def gram(self, index: Array | None, new: Any, centring: Centring, rough: bool = False) -> Array:
-        return self._up(self._host.gram(self._down(index), self._down(new), centring.map(self._down), rough))
+    def gram(self, index: Array | None, new: Any, centring: Centring, rough: bool = False) -> np.ndarray:
+        return self._there("gram", index, new, centring, rough)
 
     def gram_cost(self, k: int) -> float:
         return self._host.gram_cost(k)
+
+    def band_factor(self) -> BandFactor | None:
+        return self._there("band_factor")

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._backend import Array, Backend, to_host
+from .._backend import Array, Backend, BandFactor, to_backend
 from .base import Centring, Operator, Survey
 
 
@@ -29,7 +29,11 @@ class Sparse(Operator):
         return self._matrix.data.nbytes + self._matrix.indices.nbytes + self._matrix.indptr.nbytes
 
     def to(self, backend: Backend) -> Operator:
-        return Sparse(backend, getattr(backend.sparse, self._matrix.format + "_matrix")(to_host(self._matrix)))
+        matrix = self._matrix
+        parts = tuple(to_backend(part, backend) for part in (matrix.data, matrix.indices, matrix.indptr))
+        moved = Sparse(backend, getattr(backend.sparse, f"{matrix.format}_matrix")(parts, shape=self.shape))
+        moved.tally = self.tally
+        return moved
 
     def _like(self, data: Array) -> Any:
         return type(self._matrix)((data, self._matrix.indices, self._matrix.indptr), shape=self.shape)
@@ -85,24 +89,22 @@ class Sparse(Operator):
     def principal(self, index: Array) -> Operator:
         return Sparse(self.backend, self._matrix[:, index][index])
 
-    def entries(self, rows: Array, columns: Array) -> Array:
+    def _entries(self, rows: Array, columns: Array) -> Array:
         return self._matrix[:, columns][rows].toarray().astype(np.float64, copy=False)
 
-    def gram(self, index: Array | None, new: Any, centring: Centring, rough: bool = False) -> Array:
+    def _gram(self, index: Array | None, new: Any, centring: Centring, rough: bool) -> Array:
         xp, (means, roots) = self.backend.xp, centring
         block = self.precise()._matrix if index is None else self.precise()._matrix[:, index]
-        if roots is not None:
-            block = (self.backend.sparse.diags(roots, format="csr") @ block).tocsc()
-        gram = (block[:, new].T @ block.tocsr()).toarray()
+        gram = self.backend.sparse_gram(block, new, roots, self._tile_entries)
         if means is None:
             return gram
         roots = xp.ones(self.shape[0]) if roots is None else roots
-        sums = block.T @ roots
+        sums = block.T @ (roots * roots)
         return gram - sums[new][:, None] * means - means[new][:, None] * (sums - (roots @ roots) * means)
 
     def gram_cost(self, k: int) -> float:
         stored = self._matrix.nnz * k / self.shape[1]
         return 8 * stored * (1 + stored / self.shape[0]) + 4 * k * k
 
-    def sparse_matrix(self) -> Any:
-        return self._matrix
+    def band_factor(self) -> BandFactor:
+        return BandFactor(self.backend, self._matrix)

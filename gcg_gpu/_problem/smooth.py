@@ -138,7 +138,7 @@ class Quadratic(Smooth):
     def block(self, part: Part, new: Any, rough: bool) -> np.ndarray:
         index = self.backend.xp.arange(self.n) if part.index is None else part.index
         rows = index[new if isinstance(new, slice) else self.backend.upload(new)]
-        return self.backend.download(self.operator.entries(rows, index))
+        return self.operator.entries(rows, index)
 
     def block_cost(self, part: Part) -> float:
         return 8.0 * part.size**2 if self.operator.has_entries else part.size * self.operator.cost
@@ -200,7 +200,7 @@ class LeastSquares(Smooth):
 
     def block(self, part: Part, new: Any, rough: bool) -> np.ndarray:
         positions = new if isinstance(new, slice) else self.backend.upload(new)
-        block = self.backend.download(part.operator.gram(None, positions, Centring(), rough))
+        block = part.operator.gram(None, positions, Centring(), rough)
         if part.ridge is not None:
             block[np.arange(len(block)), np.arange(part.size)[new]] += self.backend.download(part.ridge)[new]
         return block

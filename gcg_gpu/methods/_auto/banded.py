@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from ..._backend import Array
+from ..._backend import Array, BandFactor
 from ..._backend.band import NARROW, band_cost
 from ..._problem import Part, Point, Run
 from .._tpcg import line_search
@@ -19,8 +19,8 @@ _PATIENCE = 3
 
 
 class BandedNewton:
-    def __init__(self, run: Run, matrix: Array) -> None:
-        self._run, self._factor = run, run.problem.backend.sparse_factor(matrix)
+    def __init__(self, run: Run, factor: BandFactor) -> None:
+        self._run, self._factor = run, factor
         self._slow_steps, self._least = 0, math.inf
         self._broken = self._interior_done = self._reordered = False
 

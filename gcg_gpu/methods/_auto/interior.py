@@ -11,8 +11,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..._backend import Array
-from ..._backend.band import SparseFactor
+from ..._backend import Array, BandFactor
 from ..._problem import Point, Quadratic, Run
 
 _MAX_STEPS = 80
@@ -28,7 +27,7 @@ class Offer(NamedTuple):
     close: bool  # whether x is worth more work if that face is not quite right
 
 
-def interior_point(run: Run, factor: SparseFactor, point: Point) -> Iterator[Offer]:
+def interior_point(run: Run, factor: BandFactor, point: Point) -> Iterator[Offer]:
     problem = run.problem
     xp, penalty, smooth = problem.xp, problem.penalty, problem.smooth
     assert isinstance(smooth, Quadratic)

@@ -53,9 +53,9 @@ class Rounds:
 
     def iterate(self, run: Run) -> NoReturn:
         problem, point = run.problem, run.begin()
-        matrix = problem.smooth.operator.sparse_matrix()
-        if isinstance(problem.smooth, Quadratic) and matrix is not None and problem.n > _SMALL_SPARSE:
-            self._iterate_sparse(run, point, BandedNewton(run, matrix))
+        large_qp = isinstance(problem.smooth, Quadratic) and problem.n > _SMALL_SPARSE
+        if large_qp and (factor := problem.smooth.operator.band_factor()) is not None:
+            self._iterate_sparse(run, point, BandedNewton(run, factor))
         ahead, settled = self._multiples(problem, point) if run.cold else [1.0], 0
         while True:
             grew = self._working.update(

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ._backend import Array, Backend, is_sparse, on_device, to_host
-from ._problem import Penalty
+from .._backend import Array, Backend, as_native, is_sparse, on_device, to_backend, to_host
+from .._problem import Penalty
 
 
 def is_dask(value: Any) -> bool:
@@ -20,8 +20,9 @@ def as_array(value: Any, name: str) -> Array:
         raise TypeError(f"{name} is a masked array; drop its masked entries, or fill them with {name}.filled(...)")
     if is_dask(value):
         value = value.compute()
+    value = as_native(value, name)
     if is_sparse(value):
-        value = value.toarray()  # a vector; sparse matrices do not come here
+        value = to_host(value).toarray()  # a vector; sparse matrices do not come here
     if not on_device(value):
         try:
             value = np.asarray(value)
@@ -59,13 +60,11 @@ def as_vector(
         return backend.xp.full(size, value)
     array = as_array(value, name)
     if array.ndim == 0 and scalar:
-        array = backend.xp.full(size, float(array))
+        array = backend.xp.full(size, float(to_host(array)))
     elif array.shape not in ((size,), (size, 1)):
         either = "be a scalar or have" if scalar else "have"
         raise ValueError(f"{name} must {either} one value for each {per} ({size}), but has the shape {array.shape}")
-    if not (on_device(array) and backend.xp is not np and array.device.id == int(backend.name[5:])):
-        array = np.asarray(to_host(array), dtype=np.float64)
-    vector = backend.xp.ascontiguousarray(backend.upload(array, np.float64).ravel())
+    vector = backend.xp.ascontiguousarray(to_backend(array, backend, np.float64).ravel())
     if finite:
         refuse_entries(backend, ~backend.xp.isfinite(vector), vector, f"{name} must be finite, with no NaN or inf")
     else:

@@ -1,0 +1,43 @@
+"""Checks of the emulator itself: CuPy's own routines agree with NumPy's and SciPy's, and mistakes are refused."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from support import to_cupy
+
+rng = np.random.default_rng(0)
+X, V = rng.standard_normal((37, 2100)), rng.standard_normal(70_001)
+S = sp.csr_matrix(rng.standard_normal((400, 400)) * (rng.random((400, 400)) < 0.02))
+CASES = {
+    "element-wise": lambda xp, X, v, S: xp.where(v > 0, v * v, xp.sqrt(abs(v))),
+    "reductions": lambda xp, X, v, S: xp.stack([v.sum(), v.max(), v.argmax(), xp.count_nonzero(v > 1), v @ v]),
+    "dense products": lambda xp, X, v, S: X.sum(axis=0) @ X.T @ X[:, ::2].astype("f"),
+    "scans": lambda xp, X, v, S: xp.flatnonzero(v > 0.3).cumsum(),
+    "sorts": lambda xp, X, v, S: xp.sort(xp.argpartition(v, 100)[:100]),
+    "counting": lambda xp, X, v, S: xp.bincount((abs(v) * 9).astype(int)),
+    "sparse slices": lambda xp, X, v, S: S.tocsc()[:, xp.arange(0, 400, 3)][xp.arange(50)].T @ X[0, :50],
+    "sparse layouts": lambda xp, X, v, S: S.tocoo().T.tocsr() @ X.T[:400] + (S + S.T).toarray()[:, :37],
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_cupy_agrees_with_numpy(cupy, case):
+    found = CASES[case](cupy, *map(to_cupy, (X, V, S))).get()
+    np.testing.assert_allclose(found, CASES[case](np, X, V, S), rtol=1e-9, atol=1e-9)
+
+
+def test_arrays_of_another_device_are_refused(cupy, meter):
+    twice = cupy.RawKernel('extern "C" __global__ void twice(double* x) { x[threadIdx.x] *= 2; }', "twice")
+    matrix = cupy.asarray(X)
+    for mistake in (lambda: matrix + 1, lambda: matrix @ matrix.T, lambda: twice((1,), (1,), (matrix,))):
+        with cupy.cuda.Device(1), pytest.raises((ValueError, RuntimeError)):
+            mistake()
+
+
+def test_the_meter_counts(cupy, meter):
+    with cupy.cuda.Stream() as stream:
+        assert float(cupy.asarray(V).max()) == V.max()
+    assert (meter.waits, meter.bytes_up, meter.bytes_down, meter.streams) == (1, V.nbytes, 8, {stream.ptr})
+    assert meter.peak_pinned >= V.nbytes <= meter.peak_used
+    with pytest.raises(MemoryError):
+        cupy.empty(1 << 40)
