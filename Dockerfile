@@ -25,16 +25,19 @@ RUN case "${CUDA}" in \
 FROM ${BASE}
 COPY --from=build /opt/gcg-gpu /opt/gcg-gpu
 COPY examples/data /opt/examples/data
-# Caches go to /dev/shm, which any user can write to even when the root is read-only.
+# Caches go to /dev/shm, which any user can write to even when the root is read-only. Compiled CUDA kernels go to
+# /cache if that can be written, so a folder mounted there keeps them.
 ENV PATH=/opt/gcg-gpu/bin:${PATH} \
     TMPDIR=/dev/shm \
-    CUPY_CACHE_DIR=/dev/shm/cupy \
+    CUPY_CACHE_DIR=/cache \
     MPLCONFIGDIR=/dev/shm/matplotlib \
     XDG_CACHE_HOME=/dev/shm/cache \
     PYTHONDONTWRITEBYTECODE=1 \
+    NVIDIA_VISIBLE_DEVICES=all \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility
 RUN useradd --uid 10001 --no-create-home gcg \
-    && install --directory --owner gcg /data
+    && install --directory --owner gcg /data \
+    && install --directory --mode 1777 /cache
 USER 10001
 WORKDIR /data
 ENTRYPOINT ["gcg-gpu"]
