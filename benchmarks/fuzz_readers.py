@@ -14,8 +14,8 @@ from time import perf_counter
 
 import numpy as np
 
-from gcg_gpu._files.common import InputError, Reading
-from gcg_gpu._files.dataset import Selection, load_dataset, load_matrix, load_vector
+from gcg_gpu._cli.files.common import InputError, Reading
+from gcg_gpu._cli.files.dataset import Selection, load_dataset, load_matrix, load_vector
 
 _TOKENS = [
     *(bytes([byte]) for byte in b",;\t|\n\r \"'#:.-+e%$=0129\x00\xff\x1a"),

@@ -21,8 +21,8 @@ from threadpoolctl import threadpool_limits
 from timing import memory_mib, table
 
 import gcg_gpu
-from gcg_gpu._files.common import Reading
-from gcg_gpu._files.dataset import Selection, load_dataset
+from gcg_gpu._cli.files.common import Reading
+from gcg_gpu._cli.files.dataset import Selection, load_dataset
 
 
 def _seconds(call: Callable[[], Any], runs: int = 3) -> float:

@@ -11,8 +11,7 @@ from scipy.optimize import Bounds, minimize
 from timing import Solver
 
 import gcg_gpu
-from gcg_gpu._backend import to_host
-from gcg_gpu.methods._auto import block, face_loop_numpy
+from gcg_gpu._backend import face_loop, to_host
 
 _MANY = 1_000_000
 
@@ -20,7 +19,7 @@ _MANY = 1_000_000
 def ours(problem: Lasso | Box, device: str = "cpu", taus: np.ndarray | None = None, compiled: bool = True) -> Solver:
     def solve(tol: float) -> tuple[np.ndarray, int | None]:
         if not compiled:  # this runs in a forked process, so the change ends with it
-            block.face_loop = face_loop_numpy.face_loop
+            face_loop.face_loop = face_loop.twin.face_loop
         if taus is not None:
             path = gcg_gpu.lasso_path(problem.X, problem.y, taus, tol=tol, device=device)
             return path.coefs, path.n_matvec

@@ -1,8 +1,8 @@
 """ℓ1-regularised and bound-constrained convex quadratic programs, on NumPy or CuPy."""
 
 from . import methods
-from ._path import Path, lasso_path
-from ._result import ConvergenceWarning, Progress, Result, Status
+from ._path import lasso_path
+from ._result import ConvergenceWarning, Path, Progress, Result, Status
 from ._solve import solve_lasso, solve_qp
 
 __version__ = "0.1.0"

@@ -1,12 +1,15 @@
 """What a solve gives back."""
 
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
 import numpy as np
 
-from ._backend import as_native, to_host
+from ._backend import Array, as_native, to_host
+from ._plot import draw_path
 
 
 class ConvergenceWarning(UserWarning):
@@ -38,6 +41,12 @@ _ADVICE = {
     Status.max_time: "The time limit was reached; raise max_time, or go on from here with x0.",
     Status.interrupted: "The solve was stopped on request; go on from here with x0.",
 }
+
+
+def warn_unless_done(status: Status, detail: str = "") -> None:
+    """At the caller of a public function."""
+    if status not in (Status.optimal, Status.interrupted):
+        warnings.warn(f"the solve ended with the status {status}{detail}. {status.advice}", ConvergenceWarning, 3)
 
 
 @dataclass(frozen=True)
@@ -73,15 +82,15 @@ class Result:
         method: The method's name.
     """
 
-    x: Any
+    x: Array
     intercept: float | None
     status: Status
     converged: bool
     objective: float
     optimality: float
     gap: float | None
-    dual: Any
-    ray: Any
+    dual: Array | None
+    ray: Array | None
     n_iter: int
     n_matvec: int
     time: float
@@ -98,4 +107,41 @@ class Result:
             f"       x={np.count_nonzero(x)} nonzeros of {x.size}, {intercept}"
             f"n_iter={self.n_iter}, n_matvec={self.n_matvec},\n"
             f"       time={self.time:.3g} s, device={self.device}, method={self.method})"
+        )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Path:
+    """Solutions at several penalties, in float64. Entry k of each field belongs to `taus[k]`.
+
+    Attributes:
+        taus: The penalties.
+        coefs: One row a penalty.
+        intercepts: All 0 unless an intercept was fitted.
+        gaps: Proven bounds on how far each objective is above its optimum.
+        objectives: The objectives.
+        statuses: How each solve ended.
+        n_matvec: Passes over the whole matrix. One pass can serve several penalties.
+        time: Seconds.
+    """
+
+    taus: Array
+    coefs: Array
+    intercepts: Array
+    gaps: Array
+    objectives: Array
+    statuses: tuple[Status, ...]
+    n_matvec: int
+    time: float
+
+    def plot(self, ax: Any = None, names: Iterable[object] | None = None) -> Any:
+        """Draw each coefficient against the penalty on matplotlib axes, and return them."""
+        return draw_path(ax, self.taus, self.coefs, names, "tau")
+
+    def __repr__(self) -> str:
+        taus = to_host(as_native(self.taus, "taus"))
+        return (
+            f"Path({len(self.statuses)} taus from {taus[0]:.4g} to {taus[-1]:.4g}, "
+            f"{self.coefs.shape[1]} coefficients, {self.statuses.count(Status.optimal)} optimal, "
+            f"time={self.time:.3g} s)"
         )

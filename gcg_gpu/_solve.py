@@ -4,23 +4,23 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from ._driver import Options, Solve, warn_unless_done
-from ._inputs import Placement
-from ._inputs.checks import as_flag, as_number, as_penalty
-from ._models import LassoModel, QPModel
-from ._operators import Operator
-from ._result import Progress, Result
+from numpy.typing import ArrayLike
+
+from ._inputs import MatrixLike, Placement
+from ._inputs.checks import as_flag, as_number
+from ._prepared import Observations, Options, PenaltyInput, PreparedLasso, PreparedQP
+from ._result import Progress, Result, warn_unless_done
 from .methods._base import Method
 
 
 def solve_qp(
-    A: Any,
-    b: Any,
-    tau: Any = 0.0,
+    A: MatrixLike,
+    b: ArrayLike,
+    tau: ArrayLike = 0.0,
     *,
-    lower: Any = None,
-    upper: Any = None,
-    x0: Any = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
     method: str | Method = "auto",
     tol: float | None = None,
     max_iter: int | None = None,
@@ -48,7 +48,7 @@ def solve_qp(
         max_time: A limit in seconds.
         device: "auto", "cpu", "cuda" or "cuda:N".
         callback: Called with a `Progress` after each outer iteration. Return True to stop.
-        verbose: Print progress on standard error.
+        verbose: Print progress, and each choice of the default method, on standard error.
 
     Returns:
         A `Result`. Any status but `optimal` and `interrupted` also gives a `ConvergenceWarning`.
@@ -57,38 +57,29 @@ def solve_qp(
         ValueError, TypeError: Bad input; the message names the argument.
         RuntimeError: The CUDA device that was asked for cannot be used.
     """
-    options = Options.checked(method, tol, 0.0, max_iter, max_time, device, callback, verbose)
-    result = run_qp(A, b, tau, lower, upper, x0, options)
+    options = Options.checked(
+        method=method, tol=tol, max_iter=max_iter, max_time=max_time, device=device, callback=callback, verbose=verbose
+    )
+    matrix = Placement(A, "A", options.device, beside=b, beside_name="b")
+    result = PreparedQP(matrix, b, PenaltyInput(tau, lower, upper)).solve(options, x0)
     if verbose:
         print(result, file=sys.stderr)
     warn_unless_done(result.status)
     return result
 
 
-def run_qp(A: Any, b: Any, tau: Any, lower: Any, upper: Any, x0: Any, options: Options) -> Result:
-    placement = Placement(A, "A", options.device, b, "b")
-    solve = Solve(options, placement.home, x0)
-
-    def job(placed: Operator) -> Result:
-        penalty = as_penalty(tau, lower, upper, placed.shape[1], placed.backend)
-        placed.tally.expired = options.limits(placed).expired
-        return solve(QPModel(placed, b), penalty)
-
-    return placement.run(job, solve.leave_device)
-
-
 def solve_lasso(
-    X: Any,
-    y: Any,
-    tau: Any,
+    X: MatrixLike,
+    y: ArrayLike,
+    tau: ArrayLike,
     *,
     ridge: float = 0.0,
-    sample_weight: Any = None,
+    sample_weight: ArrayLike | None = None,
     fit_intercept: bool = False,
     atol: float = 0.0,
-    lower: Any = None,
-    upper: Any = None,
-    x0: Any = None,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    x0: ArrayLike | None = None,
     method: str | Method = "auto",
     tol: float | None = None,
     max_iter: int | None = None,
@@ -117,16 +108,20 @@ def solve_lasso(
 
     The other arguments, the result and the errors are those of `solve_qp`.
     """
-    options = Options.checked(method, tol, atol, max_iter, max_time, device, callback, verbose)
-    ridge, fit_intercept = as_number(ridge, "ridge"), as_flag(fit_intercept, "fit_intercept")
-    placement = Placement(X, "X", options.device, y)
-    solve = Solve(options, placement.home, x0)
-
-    def job(placed: Operator) -> Result:
-        penalty = as_penalty(tau, lower, upper, placed.shape[1], placed.backend)
-        return solve(LassoModel(placed, y, sample_weight, fit_intercept, ridge), penalty)
-
-    result = placement.run(job, solve.leave_device)
+    options = Options.checked(
+        method=method,
+        tol=tol,
+        atol=atol,
+        max_iter=max_iter,
+        max_time=max_time,
+        device=device,
+        callback=callback,
+        verbose=verbose,
+    )
+    observations = Observations(y, sample_weight, as_flag(fit_intercept, "fit_intercept"))
+    ridge = as_number(ridge, "ridge")
+    matrix = Placement(X, "X", options.device, beside=y)
+    result = PreparedLasso(matrix, observations, PenaltyInput(tau, lower, upper), ridge=ridge).solve(options, x0)
     if verbose:
         print(result, file=sys.stderr)
     warn_unless_done(result.status)

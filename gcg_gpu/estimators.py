@@ -9,22 +9,20 @@ Each also takes `device`, the bounds `lower` and `upper`, and `penalty_weights`,
 """
 
 import warnings
-from dataclasses import replace
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from . import _result
-from ._backend import CPU, as_native, backend_of, exporter, is_sparse, on_device, to_host
-from ._driver import Options
+from ._backend import CPU, Array, as_native, backend_of, exporter, is_sparse, on_device, to_host
 from ._extras import require
-from ._inputs import Placement
-from ._inputs.checks import as_array, as_count, as_flag, as_number, as_weights, is_dask
-from ._path import as_levels
+from ._inputs import Home, MatrixLike, Placement
+from ._inputs.checks import as_array, as_count, as_flag, as_levels, as_number, as_weights, is_dask
 from ._plot import draw_validation
-from ._regression import Regression
+from ._prepared import Fold, Observations, Options, PenaltyInput, PreparedLasso, Regression
 
 require("sklearn", "sklearn", "gcg_gpu.estimators")
 
@@ -76,8 +74,8 @@ class _Linear(RegressorMixin, BaseEstimator):
         for name in self._get_param_names():
             setattr(self, name, parameters[name])
 
-    def _regression(self, X: Any, y: Any, sample_weight: Any) -> Regression:
-        """With y on the host, in one or two dimensions."""
+    def _regression(self, X: Any, y: Any, sample_weight: Any) -> tuple[Regression, np.ndarray]:
+        """Also returns y, on the host, in one or two dimensions."""
         given, X, y = X, as_native(X, "X"), _on_host(y, "y")
         if _stays_as_it_is(X):
             y = check_array(to_host(as_array(y, "y")), ensure_2d=False, input_name="y")
@@ -89,25 +87,23 @@ class _Linear(RegressorMixin, BaseEstimator):
         lower = self.lower
         if as_flag(self.positive, "positive"):
             lower = 0.0 if lower is None else np.maximum(to_host(as_array(lower, "lower")), 0.0)
-        options = Options.checked("auto", self.tol, 0.0, self.max_iter, None, self.device, None, False)
-        matrix = Placement(X, "X", options.device)
-        return Regression(
-            matrix,
-            y.toarray() if is_sparse(y) else y,
-            options,
-            as_flag(self.fit_intercept, "fit_intercept"),
-            as_weights(sample_weight, matrix.source.shape[0], CPU),
-            lower,
-            self.upper,
-            1.0 if self.penalty_weights is None else self.penalty_weights,
-        )
+        options = Options.checked(tol=self.tol, max_iter=self.max_iter, device=self.device)
+        matrix = Placement(X, "X", options.device, home=Home())
+        y = y.toarray() if is_sparse(y) else y
+        weights = as_weights(sample_weight, matrix.source.shape[0], CPU)
+        observations = Observations(y, weights, as_flag(self.fit_intercept, "fit_intercept"))
+        penalty_weights = 1.0 if self.penalty_weights is None else self.penalty_weights
+        penalty = PenaltyInput(penalty_weights, lower, self.upper, name="penalty_weights")
+        return Regression(PreparedLasso(matrix, observations, penalty), options), y
 
-    def _fit_targets(self, regression: Regression, alpha: float, l1_ratio: float, starts: Any = None) -> None:
-        y = regression.y
-        targets = [regression] if y.ndim == 1 else (replace(regression, y=column) for column in y.T)
+    def _fit_targets(
+        self, regression: Regression, y: np.ndarray, alpha: float, l1_ratio: float, starts: np.ndarray | None = None
+    ) -> None:
+        observations = regression.prepared.observations
+        targets = [regression] if y.ndim == 1 else (regression.observing(y=column) for column in y.T)
         fits = [target.fit(alpha, l1_ratio, None if starts is None else starts[k]) for k, target in enumerate(targets)]
         _warn({fit.status for fit in fits})
-        total = len(y) if regression.sample_weight is None else regression.sample_weight.sum()
+        total = len(y) if observations.sample_weight is None else np.sum(observations.sample_weight)
         coefs = np.array([fit.x for fit in fits])
         gaps = np.array([(fit.objective if fit.gap is None else fit.gap) / total for fit in fits])
         counts = [max(fit.n_iter, 1) for fit in fits]
@@ -115,11 +111,11 @@ class _Linear(RegressorMixin, BaseEstimator):
             part[0] if len(fits) == 1 else part for part in (coefs, gaps, counts)
         )
         self.intercept_ = 0.0
-        if regression.fit_intercept:
+        if observations.fit_intercept:
             intercepts = np.array([fit.intercept for fit in fits], dtype=coefs.dtype)
             self.intercept_ = intercepts[0] if y.ndim == 1 else intercepts
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: MatrixLike) -> Array:
         """Predictions, in the array library of X."""
         check_is_fitted(self)
         view = as_native(X, "X")
@@ -131,7 +127,7 @@ class _Linear(RegressorMixin, BaseEstimator):
         with backend.activate():
             return exporter(X)(view @ backend.upload(self.coef_.T) + backend.upload(self.intercept_))
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """R²."""
         from sklearn.metrics import r2_score
 
@@ -144,23 +140,23 @@ class _Linear(RegressorMixin, BaseEstimator):
 
     @staticmethod
     def path(
-        X: Any,
-        y: Any,
+        X: MatrixLike,
+        y: ArrayLike,
         *,
         l1_ratio: float = 0.5,
         eps: float = 1e-3,
-        alphas: Any = 100,
+        alphas: ArrayLike | None = 100,
         positive: bool = False,
         tol: float = 1e-4,
         **ignored: Any,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """As scikit-learn's `enet_path` for one target: alphas, coefficients (one column an alpha), gaps."""
-        options = Options.checked("auto", tol, 0.0, None, None, "auto", None, False)
-        regression = Regression(Placement(X, "X", options.device), y, options, False, lower=0.0 if positive else None)
+        matrix, penalty = Placement(X, "X", "auto", home=Home()), PenaltyInput(1.0, lower=0.0 if positive else None)
+        regression = Regression(PreparedLasso(matrix, Observations(y), penalty), Options.checked(tol=tol))
         grid = _grid(regression, ignored.get("n_alphas", 100) if alphas is None else alphas, eps, _mix(l1_ratio))
         path = regression.path(grid, l1_ratio)
         _warn(set(path.statuses))
-        return grid, path.coefs.T, path.gaps / regression.total_weight()
+        return grid, path.coefs.T, path.gaps / regression.prepared.total_weight()
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -176,7 +172,7 @@ def _grid(regression: Regression, alphas: Any, eps: float, l1_ratio: float) -> n
     if as_number(eps, "eps") == 0:
         raise ValueError("eps must be positive")
     count, least = as_count(alphas, "alphas", 1), np.finfo(np.float64).resolution
-    largest = regression.largest_tau() / (regression.total_weight() * l1_ratio)
+    largest = regression.largest_alpha(l1_ratio)
     return np.geomspace(largest, largest * eps, count) if largest > 0 else np.full(count, least)
 
 
@@ -202,20 +198,22 @@ class ElasticNet(MultiOutputMixin, _Linear):
         random_state: Any = None,
         selection: str = "cyclic",
         device: str = "auto",
-        lower: Any = None,
-        upper: Any = None,
-        penalty_weights: Any = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        penalty_weights: ArrayLike | None = None,
     ) -> None:
         self._store(locals())
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
+    def fit(
+        self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None, check_input: bool = True
+    ) -> Self:
         """y may have several columns. Input is checked whatever `check_input` says."""
         alpha, l1_ratio = as_number(self.alpha, "alpha"), _mix(self.l1_ratio)
-        regression = self._regression(X, y, sample_weight)
+        regression, y = self._regression(X, y, sample_weight)
         starts = np.atleast_2d(self.coef_) if self.warm_start and hasattr(self, "coef_") else None
-        if starts is not None and starts.shape != (regression.y[0].size, self.n_features_in_):
+        if starts is not None and starts.shape != (y[0].size, self.n_features_in_):
             starts = None
-        self._fit_targets(regression, alpha, l1_ratio, starts)
+        self._fit_targets(regression, y, alpha, l1_ratio, starts)
         return self
 
 
@@ -239,30 +237,33 @@ class Lasso(ElasticNet):
         random_state: Any = None,
         selection: str = "cyclic",
         device: str = "auto",
-        lower: Any = None,
-        upper: Any = None,
-        penalty_weights: Any = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        penalty_weights: ArrayLike | None = None,
     ) -> None:
         self._store(locals())
 
 
 class _CrossValidated(_Linear):
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(
+        self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None, groups: ArrayLike | None = None
+    ) -> Self:
         """`groups` goes to the splitter `cv`."""
         ratios = [_mix(ratio) for ratio in np.atleast_1d(self.l1_ratio)]
-        regression = self._regression(X, y, sample_weight)
-        if regression.y.ndim == 2 and regression.y.shape[1] > 1:
+        regression, targets = self._regression(X, y, sample_weight)
+        if targets.ndim == 2 and targets.shape[1] > 1:
             raise ValueError(f"{type(self).__name__} takes one target; for several, wrap it in MultiOutputRegressor")
-        regression.y = y = column_or_1d(regression.y, warn=True)
+        target = column_or_1d(targets, warn=True)
+        regression = regression.observing(y=target)
         alphas = self.alphas
         if self.n_alphas is not None and (alphas is None or isinstance(alphas, Integral)):
             alphas = self.n_alphas
         alphas = 100 if alphas is None else alphas
         grids = np.array([_grid(regression, alphas, self.eps, ratio) for ratio in ratios])
-        folds = list(check_cv(self.cv).split(np.empty((len(y), 0)), y, _on_host(groups, "groups")))
+        folds = list(check_cv(self.cv).split(np.empty((len(target), 0)), target, _on_host(groups, "groups")))
         # Threads, as in scikit-learn: the work is in BLAS, and X is shared instead of sent.
         outcomes = Parallel(n_jobs=self.n_jobs, verbose=self.verbose, require="sharedmem")(
-            delayed(regression.held_out_errors)(train, test, grid, ratio)
+            delayed(regression.held_out_errors)(Fold(train, test), grid, ratio)
             for ratio, grid in zip(ratios, grids, strict=True)
             for train, test in folds
         )
@@ -274,7 +275,7 @@ class _CrossValidated(_Linear):
         if "l1_ratio" in self._get_param_names():
             self.l1_ratio_ = ratios[mix]
         self._curve = grids[mix], errors[mix]
-        self._fit_targets(regression, float(self.alpha_), ratios[mix])
+        self._fit_targets(regression, target, float(self.alpha_), ratios[mix])
         return self
 
     def plot(self, ax: Any = None) -> Any:
@@ -289,9 +290,9 @@ class ElasticNetCV(_CrossValidated):
     def __init__(
         self,
         *,
-        l1_ratio: Any = 0.5,
+        l1_ratio: ArrayLike = 0.5,
         eps: float = 1e-3,
-        alphas: Any = 100,
+        alphas: ArrayLike | None = 100,
         n_alphas: int | None = None,
         fit_intercept: bool = True,
         precompute: Any = "auto",
@@ -305,9 +306,9 @@ class ElasticNetCV(_CrossValidated):
         random_state: Any = None,
         selection: str = "cyclic",
         device: str = "auto",
-        lower: Any = None,
-        upper: Any = None,
-        penalty_weights: Any = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        penalty_weights: ArrayLike | None = None,
     ) -> None:
         self._store(locals())
 
@@ -322,7 +323,7 @@ class LassoCV(_CrossValidated):
         self,
         *,
         eps: float = 1e-3,
-        alphas: Any = 100,
+        alphas: ArrayLike | None = 100,
         n_alphas: int | None = None,
         fit_intercept: bool = True,
         precompute: Any = "auto",
@@ -336,8 +337,8 @@ class LassoCV(_CrossValidated):
         random_state: Any = None,
         selection: str = "cyclic",
         device: str = "auto",
-        lower: Any = None,
-        upper: Any = None,
-        penalty_weights: Any = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+        penalty_weights: ArrayLike | None = None,
     ) -> None:
         self._store(locals())

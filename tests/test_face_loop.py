@@ -5,15 +5,15 @@ import pytest
 from support import TECATOR, assert_proven, reference_qp, regression, tau_max
 
 from gcg_gpu import ConvergenceWarning, lasso_path, solve_lasso, solve_qp
-from gcg_gpu.methods._auto import block, face_loop_numpy
+from gcg_gpu._backend import face_loop as loops
 
 
 @pytest.fixture(params=["compiled", "numpy"], autouse=True)
 def face_loop(request, monkeypatch):
-    loop = face_loop_numpy.face_loop if request.param == "numpy" else block._compiled
+    loop = loops.twin.face_loop if request.param == "numpy" else loops.compiled
     if loop is None:
         pytest.skip("the compiled face loop needs a C compiler at install time")
-    monkeypatch.setattr(block, "face_loop", loop)
+    monkeypatch.setattr(loops, "face_loop", loop)
     return loop
 
 
@@ -28,10 +28,10 @@ def test_it_solves_the_block_and_keeps_a_true_factor(face_loop, seed):
     factor, face, size = np.zeros((k, k)), np.zeros(k, dtype=np.int64), 0
     for _ in range(200):  # a budget of 0 ends each call after one round
         status, size, _ = face_loop(G, factor, face, size, vectors, 1e-12, 1e-13, 0.0, len(X), 100, 0.0)
-        if status == face_loop_numpy.SOLVED:
+        if status == loops.LoopEnd.SOLVED:
             break
     x, root, face = vectors[0], np.triu(factor[:size, :size]), face[:size]
-    assert status == face_loop_numpy.SOLVED
+    assert status == loops.LoopEnd.SOLVED
     assert x @ (G @ x / 2 - b) + tau @ np.abs(x) == pytest.approx(reference_qp(G, b, tau, lower, upper), rel=1e-9)
     np.testing.assert_allclose(vectors[1], G @ x - b, atol=1e-9)
     np.testing.assert_allclose(root.T @ root, G[np.ix_(face, face)], atol=1e-8)

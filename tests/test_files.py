@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from sklearn.datasets import dump_svmlight_file
 from support import ROOT
 
-from gcg_gpu._files import arrays
+from gcg_gpu._cli.files import arrays
 
 RNG = np.random.default_rng(0)
 X = RNG.integers(-40, 9000, (12, 3)) / 4

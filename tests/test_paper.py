@@ -8,16 +8,17 @@ from gcg_gpu import methods, solve_lasso, solve_qp
 from gcg_gpu._backend import CPU, CGEnd
 from gcg_gpu._inputs import as_operator
 from gcg_gpu._inputs.checks import as_penalty
-from gcg_gpu._models import LassoModel, QPModel
-from gcg_gpu._problem import Limits, Problem, Run, Stop
-from gcg_gpu._problem.certificate import paper_bounds
+from gcg_gpu._losses.duality_gap import paper_bounds
+from gcg_gpu._prepared.lasso_model import LassoModel, Observations
+from gcg_gpu._prepared.qp import QPModel
+from gcg_gpu._problem import Limits, Problem, Run, Stop, Tolerance
 from gcg_gpu.methods import _tpcg
 from gcg_gpu.methods._release import release
 
 
 def start_run(A, b, tau, x, lower=None, upper=None):
-    problem = Problem(QPModel(as_operator(A, "A"), b).precise, as_penalty(tau, lower, upper, len(b), CPU))
-    return Run(problem, problem, problem.evaluate(x), Limits(100), 1e-9, 0.0, False)
+    problem = Problem(QPModel(as_operator(A, "A"), b).loss, as_penalty(tau, lower, upper, len(b), CPU))
+    return Run(problem, problem.evaluate(x), Limits(100), Tolerance(1e-9))
 
 
 def random_run(seed, rank=8, upper=None):
@@ -103,7 +104,7 @@ def test_gcg_ends_finitely_and_never_raises_f(method, rank, monkeypatch):
 @pytest.mark.parametrize("seed", range(5))
 def test_lower_bounds_never_exceed_the_optimum(seed):
     X, y = regression(10, 14, seed)
-    problem = Problem(LassoModel(as_operator(X, "X"), y, None, False).precise, as_penalty(2.0, None, None, 14, CPU))
+    problem = Problem(LassoModel(as_operator(X, "X"), Observations(y)).loss, as_penalty(2.0, None, None, 14, CPU))
     least, best = reference_qp(X.T @ X, X.T @ y, 2.0) + y @ y / 2, solve_lasso(X, y, 2.0, tol=1e-12).x
     rng = np.random.default_rng(seed)
     for size in np.logspace(-9, 1, 30):
@@ -111,9 +112,9 @@ def test_lower_bounds_never_exceed_the_optimum(seed):
         point, F, g = problem.evaluate(x), lasso_objective(X, y, 2.0, x), X.T @ (X @ x - y)
         low1 = F - g @ x - 2 * np.abs(x).sum() + min(1 - np.abs(g).max() / 2, 0) * F  # (4.5)
         low2 = F * (1 - np.abs(point.v).max() / 2) - point.v @ x  # (4.10)
-        assert F - np.array(paper_bounds(problem, point)) == pytest.approx([low1, low2])
+        assert F - np.array(paper_bounds(problem.penalty, point)) == pytest.approx([low1, low2])
         assert max(low1, low2) <= least + 1e-12
-    assert max(paper_bounds(problem, problem.evaluate(best))) < 1e-9
+    assert max(paper_bounds(problem.penalty, problem.evaluate(best))) < 1e-9
 
 
 @pytest.mark.parametrize(

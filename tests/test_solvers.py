@@ -1,5 +1,6 @@
 """Agreement with closed forms, optimality conditions and independent solvers."""
 
+import re
 from unittest import mock
 
 import numpy as np
@@ -24,7 +25,8 @@ from support import (
 
 import gcg_gpu
 from gcg_gpu import ConvergenceWarning, solve_lasso, solve_qp
-from gcg_gpu._problem import Part
+from gcg_gpu._backend import BandFactor
+from gcg_gpu._problem import ReducedHessian
 
 
 @pytest.mark.parametrize("shape", ["definite", "singular", "bounded", "box"])
@@ -143,7 +145,7 @@ def test_banded_problems_between_two_obstacles(seed):
 
 def test_a_stalled_beam_does_not_keep_looking_for_a_ray():
     with (
-        mock.patch("gcg_gpu._problem.run.find_ray", return_value=None) as search,
+        mock.patch("gcg_gpu._losses.Quadratic.find_ray", return_value=None) as search,
         pytest.warns(ConvergenceWarning, match="stalled"),
     ):
         result = solve_qp(chain(800) @ chain(800), np.ones(800), lower=0, tol=1e-12)
@@ -155,7 +157,7 @@ def test_collinear_columns_stored_as_sparse_are_not_left_to_cg():
     X = rng.standard_normal((60, 600)).cumsum(axis=1) + 30 * rng.standard_normal((60, 1))
     y = X[:, ::50] @ rng.standard_normal(12) + rng.standard_normal(60)
     tau = 1e-5 * tau_max(X, y)
-    with mock.patch.object(Part, "product", autospec=True, side_effect=Part.product) as product:
+    with mock.patch.object(ReducedHessian, "product", autospec=True, side_effect=ReducedHessian.product) as product:
         assert_proven(X, y, tau, solve_lasso(sp.csc_matrix(X), y, tau))
     assert product.call_count < 300
 
@@ -255,6 +257,26 @@ def test_atol_stops_early():
     X, y = regression(40, 80)
     loose, tight = (solve_lasso(X, y, 1.0, method="fista", atol=atol) for atol in (1e-2, 0))
     assert loose.gap <= 1e-2 and loose.n_iter < tight.n_iter
+
+
+def test_verbose_says_what_each_round_chose_and_why(capsys):
+    X, y = regression(60, 900, support=30)
+    result = solve_lasso(X, y, 1.0, verbose=True)
+    rounds = [line for line in capsys.readouterr().err.splitlines() if line.startswith("iter")]
+    pattern = r"(dense factor|CG) on \d+ of 900( at \S+ tau)? \(price (\S+), (dense factor|CG) (\S+)\)$"
+    assert len(rounds) == result.n_iter > 2
+    for line in rounds:
+        choice = re.search(pattern, line)
+        assert choice[1] != choice[4] and float(choice[3]) <= float(choice[5])
+    solve_qp(chain(400) @ chain(400), np.ones(400), upper=1e7, verbose=True)
+    assert re.search("interior point on 400 of 400", capsys.readouterr().err)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_band_is_laid_out_once(dtype):
+    with mock.patch.object(BandFactor, "_entries", autospec=True, side_effect=BandFactor._entries) as entries:
+        assert solve_qp(chain(500).astype(dtype), np.ones(500), upper=9.0).converged
+    assert entries.call_count == 1
 
 
 def test_result_is_frozen_and_readable(capsys):

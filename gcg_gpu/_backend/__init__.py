@@ -6,7 +6,7 @@ from .cg import CGResult, conjugate_gradient
 from .devices import backend_of, find_gpu, gpu_backend, is_sparse, on_device, to_backend, to_host
 from .failures import DeviceError, first_line, is_device_failure, is_out_of_memory
 from .foreign import as_native, exporter
-from .twins import CGEnd, Norms
+from .twins import CGEnd, Norms, SparseMatrix
 
 __all__ = [
     "CPU",
@@ -17,6 +17,7 @@ __all__ = [
     "CGResult",
     "DeviceError",
     "Norms",
+    "SparseMatrix",
     "as_native",
     "backend_of",
     "conjugate_gradient",

@@ -10,19 +10,15 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from .base import Array, Backend
+from .base import Backend
 from .devices import backend_of, to_host
+from .twins import Array, SparseMatrix
 
-#: The band and its factor then take at most 1 GiB.
-MAX_BAND_ENTRIES = 1 << 26
-NARROW = 4
-
-
-def band_cost(n: int, width: int) -> float:
-    return n * (50 + 16 * width + width * width / 10) if n * (width + 1) <= MAX_BAND_ENTRIES else np.inf
+#: A band this narrow costs about as much as a product, and is not worth reordering.
+_NARROW = 4
 
 
-def _band_width(backend: Backend, matrix: Array) -> int:
+def _band_width(backend: Backend, matrix: SparseMatrix) -> int:
     """Indices are sorted, so a line's two ends give its reach."""
     if matrix.nnz == 0:
         return 0
@@ -35,19 +31,28 @@ def _band_width(backend: Backend, matrix: Array) -> int:
 class BandFactor:
     """A matrix on a GPU comes to the host only once it is reordered or factored."""
 
-    def __init__(self, backend: Backend, matrix: Array) -> None:
+    def __init__(self, backend: Backend, matrix: SparseMatrix) -> None:
         self._stored, self._n = matrix, matrix.shape[0]
         self._width = _band_width(backend, matrix)
-        self._order: Array = slice(None)
-        self._band: Array = None
-        #: Rough time of one factorisation and solve, in entries of a sparse product; inf if it is too large.
-        self.cost = band_cost(self._n, self._width)
+        self._rates = backend.rates
+        self._order: Array | slice = slice(None)
+        self._band: Array | None = None
+        self.is_reordered = False
+
+    @property
+    def cost(self) -> float:
+        """Of one factorisation and solve; inf if the band is too large."""
+        return self._rates.band_factor(self._n, self._width)
+
+    @property
+    def is_narrow(self) -> bool:
+        return self._width <= _NARROW and self.cost < np.inf
 
     @cached_property
-    def _matrix(self) -> Array:
+    def _matrix(self) -> SparseMatrix:
         return to_host(self._stored)
 
-    def _entries(self, order: Array) -> tuple[Array, Array]:
+    def _entries(self, order: Array | slice) -> tuple[Array, Array]:
         """Each stored entry's row and column in `order`. A is symmetric, so which is which does not matter."""
         place = np.empty(self._n, dtype=self._matrix.indices.dtype)
         place[order] = np.arange(self._n)
@@ -55,12 +60,12 @@ class BandFactor:
 
     def reorder(self) -> None:
         """Look for an order of the unknowns that lowers the cost."""
-        if self._width <= NARROW:
+        if self.is_reordered or self._width <= _NARROW:
             return
+        self.is_reordered = True
         order = reverse_cuthill_mckee(self._matrix, symmetric_mode=True)
         if (width := int(np.abs(np.subtract(*self._entries(order))).max())) < self._width:
             self._order, self._width, self._band = order, width, None
-            self.cost = band_cost(self._n, width)
 
     def factor(self, free: Array, diagonal: Array) -> Callable[[Array], Array] | None:
         """A solver for A + diag(diagonal) on `free`, giving 0 elsewhere. None if that is not definite.

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from . import twins
-from .twins import Array, Norms
+from .rates import Rates
+from .twins import Array, Norms, SparseMatrix
 
 
 class Backend:
@@ -19,6 +21,7 @@ class Backend:
     index: int | None = None
     xp: Any = np
     sparse: Any = scipy.sparse
+    rates = Rates()
     #: CG steps that may be queued between two looks at its end flag.
     poll_interval = 1
     #: The most entries in one tile of a matrix that is worked through in pieces.
@@ -41,7 +44,7 @@ class Backend:
     def release_memory(self) -> None:
         """Hand unused memory back, so that what is allocated next starts from whole blocks."""
 
-    def upload(self, array: Array, dtype: Any = None) -> Array:
+    def upload(self, array: ArrayLike, dtype: Any = None) -> Array:
         """`array` on this device; not a copy if it is here already."""
         return np.asarray(array, dtype=dtype)
 
@@ -52,11 +55,11 @@ class Backend:
     def download(self, array: Array) -> np.ndarray:
         return array
 
-    def floats(self, *scalars: Array) -> list[float]:
+    def floats(self, *scalars: Any) -> list[float]:
         """Fetch several scalars with one wait."""
         return [float(scalar) for scalar in scalars]
 
-    def noise(self, size: int, seed: int, dtype: Any) -> Array:
+    def gaussian(self, size: int, seed: int, dtype: Any = np.float64) -> Array:
         """A seeded Gaussian vector, the same on every device. No global random state is touched."""
         return self.upload(np.random.default_rng(seed).standard_normal(size), dtype)
 
@@ -69,11 +72,11 @@ class Backend:
             return (tile.T[:, None, :] @ tile.T[:, :, None]).ravel()  # one BLAS dot a column
         return np.einsum("ij,ij->j", tile, tile)
 
-    def sparse_layouts(self, matrix: Array) -> tuple[Array, Array]:
+    def sparse_layouts(self, matrix: SparseMatrix) -> tuple[SparseMatrix, SparseMatrix]:
         """The matrix and its transpose, each in a layout that multiplies well."""
         return matrix, matrix.T
 
-    def sparse_gram(self, block: Array, new: Any, root_weights: Array | None, tile_entries: int) -> Array:
+    def sparse_gram(self, block: SparseMatrix, new: Any, root_weights: Array | None, tile_entries: int) -> Array:
         """B[:, new]ᵀB as a dense array, for B the sparse `block` with its rows scaled."""
         if root_weights is not None:
             block = (scipy.sparse.diags(root_weights, format="csr") @ block).tocsc()

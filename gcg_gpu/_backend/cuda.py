@@ -7,9 +7,11 @@ from importlib import import_module
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .base import Array, Backend, Norms
+from .base import Backend
 from .fused import Fused, checked_kernels
+from .twins import Array, Norms, SparseMatrix
 
 #: CuPy stages an upload in pinned memory, which it rounds up to a power of two and keeps. Larger ones bypass it.
 _MAX_STAGED_BYTES = 1 << 22
@@ -92,7 +94,7 @@ class CudaBackend(Backend):
         with self.activate():
             self.xp.get_default_memory_pool().free_all_blocks()
 
-    def upload(self, array: Array, dtype: Any = None) -> Array:
+    def upload(self, array: ArrayLike, dtype: Any = None) -> Array:
         if isinstance(array, self.xp.ndarray):
             return self.xp.asarray(array, dtype=dtype)
         array = np.asarray(array, dtype=dtype)
@@ -102,25 +104,25 @@ class CudaBackend(Backend):
         self.upload_into(target, array)
         return target
 
-    def upload_into(self, target: Array, array: np.ndarray) -> None:
+    def upload_into(self, target: Any, array: np.ndarray) -> None:
         target.set(array, stream=self.xp.cuda.get_current_stream())
 
     def download(self, array: Array) -> np.ndarray:
         return self.xp.asnumpy(array, order="A")  # in another order, it would first be copied on the device
 
-    def floats(self, *scalars: Array) -> list[float]:
+    def floats(self, *scalars: Any) -> list[float]:
         return self.download(self.xp.stack([scalar.astype(np.float64) for scalar in scalars])).tolist()
 
     def column_squares(self, tile: Array) -> Array:
         return (tile * tile).sum(axis=0)
 
-    def sparse_layouts(self, matrix: Array) -> tuple[Array, Array]:
+    def sparse_layouts(self, matrix: SparseMatrix) -> tuple[SparseMatrix, SparseMatrix]:
         # cuSPARSE multiplies by rows about three times faster than by columns, so keep both if they fit.
         if not self.can_hold(8 * matrix.data.nbytes):
             return matrix, matrix.T
         return matrix.tocsr(), matrix.T.tocsr()
 
-    def sparse_gram(self, block: Array, new: Any, root_weights: Array | None, tile_entries: int) -> Array:
+    def sparse_gram(self, block: SparseMatrix, new: Any, root_weights: Array | None, tile_entries: int) -> Array:
         """Against dense tiles of columns: cuSPARSE may refuse a large product of two sparse matrices, or give zeros."""
         block = block.tocsc()
         transposed, fresh = block.T, block[:, new]

@@ -140,6 +140,6 @@ def _from_jax(array: Any, name: str) -> Array:
 def _to_jax(array: Array, device: Any) -> Any:
     """float64 is kept even where JAX would round it, since the proof belongs to these very numbers."""
     jax = sys.modules["jax"]
-    enable_x64 = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64
+    enable_x64 = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64
     with enable_x64(True):
         return jax.numpy.from_dlpack(array) if on_device(array) else jax.device_put(array, device)

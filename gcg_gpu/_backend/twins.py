@@ -8,8 +8,12 @@ from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-Array = Any
+#: A NumPy or a CuPy array. It is checked as NumPy's, whose interface CuPy follows.
+Array = NDArray[Any]
+#: A SciPy or a CuPy sparse matrix. Neither library declares its types.
+SparseMatrix = Any
 
 
 class Norms(NamedTuple):

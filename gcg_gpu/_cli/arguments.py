@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from .. import __version__
-from .._driver import METHODS
+from .._prepared import METHODS
 from . import diagnostics, lasso, predict, qp
 
 

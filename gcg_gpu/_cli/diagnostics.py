@@ -12,11 +12,10 @@ import scipy.sparse
 from threadpoolctl import threadpool_info
 
 from .. import Result, __version__, solve_lasso, solve_qp
-from .._backend import DeviceError, gpu_backend
+from .._backend import DeviceError, face_loop, gpu_backend
 from .._backend.devices import kernel_cache
 from .._backend.threads import usable_cpus
 from .._inputs import parse_device
-from ..methods._auto import block
 from .terminal import Terminal
 
 
@@ -26,7 +25,7 @@ def info(arguments: Namespace, terminal: Terminal) -> int:
         f"gcg-gpu    {__version__} on Python {platform.python_version()}",
         f"libraries  NumPy {np.__version__}, SciPy {scipy.__version__}",
         "face loop  "
-        + ("compiled" if block.COMPILED else "NumPy (install with a C compiler for the faster, compiled one)"),
+        + ("compiled" if face_loop.IS_COMPILED else "NumPy (install with a C compiler for the faster, compiled one)"),
         f"cpu        {usable_cpus()} usable, {threads} BLAS threads",
         *_gpu_lines(),
     )

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._extras import require
-from .._files.common import InputError, shown
-from .._files.dataset import Dataset, Selection, load_dataset
-from .._files.writing import as_json, check_output, write_result, write_whole
 from .._inputs import Placement
 from .._path import geometric_grid
 from .._plot import draw_path, draw_validation
-from .._regression import Regression
+from .._prepared import Fold, Observations, PenaltyInput, PreparedLasso, Regression
 from .._result import Result, Status
+from .files.common import InputError, shown
+from .files.dataset import Dataset, Selection, load_dataset
+from .files.writing import as_json, check_output, write_result, write_whole
 from .shared import exit_code, options_from, outcome, prepare, spread, status_lines, with_bar
 from .terminal import Terminal, printable
 
@@ -53,11 +53,13 @@ def run(arguments: Namespace, terminal: Terminal) -> int:
     )
     m, started, validation = len(data.y), perf_counter(), None
     with spread(data.X, arguments.scheduler) as X:
-        regression = Regression(Placement(X, "X", options.device), data.y, options, intercept, None, lower, upper)
-        regression.standardize = not arguments.no_standardize
+        matrix, observations = Placement(X, "X", options.device), Observations(data.y, fit_intercept=intercept)
+        penalty = PenaltyInput(1.0, lower, upper)
+        prepared = PreparedLasso(matrix, observations, penalty, standardize=not arguments.no_standardize)
+        regression = Regression(prepared, options)
         terminal.start_solving()
         # Ridge alone has no penalty that zeroes every coefficient. A small mix gives a scale all the same.
-        largest = regression.largest_tau() / (m * max(mix, 1e-3))
+        largest = regression.largest_alpha(max(mix, 1e-3))
         if arguments.alpha is not None or arguments.tau is not None:
             alpha = arguments.tau / m if arguments.alpha is None else arguments.alpha
         elif arguments.tau_ratio is not None:
@@ -70,9 +72,7 @@ def run(arguments: Namespace, terminal: Terminal) -> int:
         if terminal.interrupted:
             result = replace(result, status=Status.interrupted, converged=False)
         result, regression.options = replace(result, time=perf_counter() - started), options
-        residual = (
-            data.y - regression.matrix.source.precise().matvec(result.x.astype(np.float64)) - (result.intercept or 0.0)
-        )
+        residual = data.y - matrix.source.in_float64().matvec(result.x.astype(np.float64)) - (result.intercept or 0.0)
         record = _record(result, data, alpha, residual, validation, arguments)
         try:
             if arguments.out is not None:
@@ -82,7 +82,7 @@ def run(arguments: Namespace, terminal: Terminal) -> int:
             if arguments.json:
                 terminal.write(as_json(record))
             else:
-                terminal.say(*_summary(result, record, data, regression.deviations()))
+                terminal.say(*_summary(result, record, data, prepared.deviations()))
         if arguments.plot is not None and not terminal.interrupted:
             alphas = (
                 validation.alphas
@@ -116,7 +116,7 @@ def _cross_validate(
     regression: Regression, largest: float, arguments: Namespace, terminal: Terminal
 ) -> Validation | None:
     """None if it was interrupted before one fold was done."""
-    m, n = regression.matrix.source.shape
+    m, n = regression.shape
     folds = arguments.folds or max(2, min(5, m))
     if m < folds:
         raise InputError(f"{folds} folds need at least {folds} rows, and there are {m}; use --folds or --tau-ratio")
@@ -132,7 +132,7 @@ def _cross_validate(
     fold_of = np.random.default_rng(arguments.seed).permutation(m) % folds
     for fold in range(folds):
         found, statuses = regression.held_out_errors(
-            fold_of != fold, fold_of == fold, alphas, arguments.l1_ratio, advance
+            Fold(train=fold_of != fold, test=fold_of == fold), alphas, arguments.l1_ratio, advance
         )
         if terminal.interrupted:
             break
@@ -215,7 +215,9 @@ def _plot(
         (11 if validation else 6.5, 4.5), layout="constrained"
     )
     axes = figure.subplots(1, 2 if validation else 1, squeeze=False)[0]
-    draw_path(axes[0], alphas, regression.path(alphas, mix).coefs * regression.deviations(), data.names, "alpha")
+    draw_path(
+        axes[0], alphas, regression.path(alphas, mix).coefs * regression.prepared.deviations(), data.names, "alpha"
+    )
     axes[0].set_ylabel("coefficient × deviation of its column")
     if alpha > 0:
         axes[0].axvline(alpha, color="black", linestyle="--", linewidth=1)

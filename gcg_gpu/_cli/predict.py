@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._files import source
-from .._files.common import InputError, Reading, listed, shown
-from .._files.formats import Arrays, about, read
-from .._files.table import Table
-from .._files.variables import numbered, pick_matrix
-from .._files.writing import FORMAT_VERSION, as_csv, as_json, write_result
 from .._inputs import as_operator
+from .files import source
+from .files.common import InputError, Reading, listed, shown
+from .files.formats import Arrays, about, read
+from .files.table import Table
+from .files.variables import numbered, pick_matrix
+from .files.writing import FORMAT_VERSION, as_csv, as_json, write_result
 from .shared import prepare
 from .terminal import Terminal
 
@@ -112,4 +112,4 @@ def _on_matrix(fit: Fit, content: Arrays, variable: str | None, reading: Reading
         if not (content.open_ended and name[:1] == "x" and name[1:].isdecimal()):
             raise InputError(f"the fit needs the column {shown(name)}, but these are {names[0]} to {names[-1]}")
     x = np.array([fit.coefficients.get(name, 0.0) for name in names], dtype=np.float64)
-    return as_operator(X, "X").precise().matvec(x) + fit.intercept
+    return as_operator(X, "X").in_float64().matvec(x) + fit.intercept

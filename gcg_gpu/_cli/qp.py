@@ -1,16 +1,15 @@
 """`gcg-gpu qp`."""
 
 from argparse import Namespace
-from dataclasses import replace
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from .._files.common import Reading
-from .._files.dataset import load_matrix, load_vector
-from .._files.writing import as_json, write_result
-from .._solve import run_qp
+from .._inputs import Placement
+from .._prepared import PenaltyInput, PreparedQP
+from .files.common import Reading
+from .files.dataset import load_matrix, load_vector
+from .files.writing import as_json, write_result
 from .shared import exit_code, options_from, outcome, prepare, spread, status_lines, with_bar
 from .terminal import Terminal
 
@@ -33,7 +32,8 @@ def run(arguments: Namespace, terminal: Terminal) -> int:
     tau, lower, upper = (_number_or_file(text, name, reading) for name, text in given.items())
     with spread(A, arguments.scheduler) as A:
         terminal.start_solving()
-        result = run_qp(A, b, 0.0 if tau is None else tau, lower, upper, None, replace(options, started=perf_counter()))
+        options, penalty = options.restarted(), PenaltyInput(0.0 if tau is None else tau, lower, upper)
+        result = PreparedQP(Placement(A, "A", options.device), b, penalty).solve(options)
     x = result.x
     record = {"kind": "qp", **outcome(result), "intercept": None, "x": x, "ray": result.ray}
     try:

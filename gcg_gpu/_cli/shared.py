@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._driver import Options
 from .._extras import require
-from .._files.common import InputError, Reading
-from .._files.writing import RESULT_SUFFIXES, check_output
+from .._prepared import Options
 from .._result import Result, Status
+from .files.common import InputError, Reading
+from .files.writing import RESULT_SUFFIXES, check_output
 from .terminal import Terminal
 
 _BLOCK_BYTES = 1 << 27
@@ -36,8 +36,14 @@ def prepare(arguments: Namespace, terminal: Terminal, *inputs: str | None) -> Re
 
 
 def options_from(arguments: Namespace, terminal: Terminal) -> Options:
-    limits = arguments.max_iter, arguments.max_time
-    options = Options.checked(arguments.method, arguments.tol, 0.0, *limits, arguments.device, None, arguments.verbose)
+    options = Options.checked(
+        method=arguments.method,
+        tol=arguments.tol,
+        max_iter=arguments.max_iter,
+        max_time=arguments.max_time,
+        device=arguments.device,
+        verbose=arguments.verbose,
+    )
     return replace(options, cancelled=lambda: terminal.interrupted)
 
 

@@ -1,6 +1,6 @@
 """Anything that a user passes becomes a checked number, a vector, or an operator on its device, once."""
 
-from .matrices import as_operator
+from .matrices import MatrixLike, as_operator
 from .placement import Home, Placement, parse_device
 
-__all__ = ["Home", "Placement", "as_operator", "parse_device"]
+__all__ = ["Home", "MatrixLike", "Placement", "as_operator", "parse_device"]

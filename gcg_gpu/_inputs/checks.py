@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, Backend, as_native, is_sparse, on_device, to_backend, to_host
+from .._backend import CPU, Array, Backend, as_native, is_sparse, on_device, to_backend, to_host
 from .._problem import Penalty
 
 
@@ -97,6 +97,16 @@ def as_flag(value: Any, name: str) -> bool:
     if not isinstance(value, np.bool_ | Integral):
         raise TypeError(f"{name} must be True or False, not {value!r}")
     return bool(value)
+
+
+def as_levels(values: Any, name: str) -> Array:
+    """A list of penalties, on the host."""
+    array = to_host(as_array(values, name))
+    if array.ndim > 1 or array.size == 0:
+        raise ValueError(f"{name} must be a list of one or more numbers, but has the shape {array.shape}")
+    levels = as_vector(array.ravel(), name, array.size, CPU, per="penalty")
+    refuse_entries(CPU, levels < 0, levels, f"{name} must not be negative")
+    return levels
 
 
 def as_weights(value: Any, size: int, backend: Backend) -> Array | None:

@@ -1,9 +1,10 @@
 """Wrapping a user's matrix as an operator, on the device where it is."""
 
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._backend import CPU, as_native, backend_of, is_device_failure, is_sparse, on_device, to_host
 from .._operators import Dense, MatrixFree, Operator, Sparse
@@ -12,6 +13,15 @@ from .checks import as_array, is_dask, require_real
 
 #: Integers on the host are converted at once up to this many bytes. Others are converted tile by tile.
 _MAX_CONVERTED_BYTES = 1 << 28
+
+
+class _HasShape(Protocol):
+    @property
+    def shape(self) -> Any: ...
+
+
+#: Any array; or a sparse matrix, a linear operator or a data frame, which have only their shape in common.
+MatrixLike = ArrayLike | _HasShape
 
 
 def _working_dtype(dtype: Any) -> type:

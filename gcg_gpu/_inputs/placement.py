@@ -76,15 +76,28 @@ def parse_device(device: Any) -> str:
 class Placement:
     """A user's matrix on the device that solves with it. It is uploaded once, for any number of jobs and threads.
 
-    `beside` is the vector that came with it. If only that is on a GPU, results go there.
+    `beside` is the vector that came with it. Results go to `home`: by default to the matrix's library and device, or
+    to the vector's if only that is on a GPU.
     """
 
-    def __init__(self, matrix: Any, name: str, device: str, beside: Any = None, beside_name: str = "y") -> None:
+    def __init__(
+        self,
+        matrix: Any,
+        name: str,
+        device: str,
+        *,
+        beside: Any = None,
+        beside_name: str = "y",
+        home: Home | None = None,
+    ) -> None:
         native, vector = as_native(matrix, name), as_native(beside, beside_name)
         #: The matrix where the user keeps it.
         self.source = as_operator(native, name, vector)
-        leader, view = (beside, vector) if native is matrix and not on_device(native) else (matrix, native)
-        self.home = Home(backend_of(view), exporter(leader)) if on_device(view) or leader is matrix else Home()
+        if home is None:
+            in_host_library = native is matrix and not on_device(native)
+            given, view = (beside, vector) if in_host_library and on_device(vector) else (matrix, native)
+            home = Home(backend_of(view), exporter(given))
+        self.home = home
         self._may_use_cpu = device == "auto"
         owner = backend_of(native) if self.source.backend is CPU and self.source.movable else self.source.backend
         self._plans = _plans(self.source, owner, device)

@@ -1,10 +1,22 @@
 """Products, column norms and column subsets of every kind of matrix."""
 
-from .base import Centring, Operator, OutOfTime, Survey
+from .base import ALL_ROWS, Centring, Operator, OutOfTime, Rows, Survey
 from .centred import Centred
 from .dense import Dense
 from .matrix_free import MatrixFree
 from .on_host import OnHost
 from .sparse import Sparse
 
-__all__ = ["Centred", "Centring", "Dense", "MatrixFree", "OnHost", "Operator", "OutOfTime", "Sparse", "Survey"]
+__all__ = [
+    "ALL_ROWS",
+    "Centred",
+    "Centring",
+    "Dense",
+    "MatrixFree",
+    "OnHost",
+    "Operator",
+    "OutOfTime",
+    "Rows",
+    "Sparse",
+    "Survey",
+]

@@ -10,9 +10,10 @@ import numpy as np
 
 from .._backend import CPU, Array, Backend, BandFactor
 
-#: Costs are rough times, in units of one entry of a dense product. Matrix-matrix arithmetic does about
-#: this many operations in that time.
-FLOPS_PER_ENTRY = 20
+#: Rows of a square block: an index array, or a slice that runs to the end.
+Rows = Array | slice
+ALL_ROWS = slice(0, None)
+
 _EXACT_NORMS_UP_TO = 64
 _PROBES = 12
 #: Vectors of length m or n that a solve has alive at once, at most.
@@ -43,12 +44,27 @@ class Centring(NamedTuple):
     means: Array | None = None
     root_weights: Array | None = None
 
-    def part(self, rows: Any, columns: Any) -> "Centring":
+    @property
+    def is_identity(self) -> bool:
+        return self.means is None and self.root_weights is None
+
+    def matvec(self, raw: "Operator", x: Array) -> Array:
+        product = raw.matvec(x)
+        if self.means is not None:
+            product = product - self.means @ x
+        return product if self.root_weights is None else (product.T * self.root_weights).T
+
+    def rmatvec(self, raw: "Operator", r: Array) -> Array:
+        if self.root_weights is not None:
+            r = (r.T * self.root_weights).T
+        product = raw.rmatvec(r)
+        if self.means is None:
+            return product
+        return product - (self.means if r.ndim == 1 else self.means[:, None]) * r.sum(axis=0)
+
+    def part(self, rows: Array | slice, columns: Array | slice) -> "Centring":
         means, roots = self
         return Centring(None if means is None else means[columns], None if roots is None else roots[rows])
-
-    def map(self, function: Any) -> "Centring":
-        return Centring(*(None if vector is None else function(vector) for vector in self))
 
 
 def map_arrays(value: Any, function: Callable[[Array], Array]) -> Any:
@@ -67,7 +83,7 @@ class Operator:
     is_dense = False
     #: True where a product takes several vectors, as the columns of a matrix, in one pass.
     takes_batches = False
-    #: What one call costs beside its arithmetic: large where it crosses a network.
+    #: What one call costs beside its arithmetic, which is `cost`: large where it crosses a network.
     latency = 0.0
 
     def __init__(self, backend: Backend, shape: tuple[int, int], dtype: Any, cost: float) -> None:
@@ -75,6 +91,11 @@ class Operator:
         self.tally = Tally()
         #: The precision of the user's entries. Products may run in a higher one.
         self.data_dtype = self.dtype
+
+    @property
+    def pass_cost(self) -> float:
+        """Of one product, in the unit of `Rates`."""
+        return self.cost + self.latency
 
     @property
     def eps(self) -> float:
@@ -142,7 +163,7 @@ class Operator:
     def _rmatvec(self, r: Array) -> Array:
         raise NotImplementedError
 
-    def precise(self) -> Self:
+    def in_float64(self) -> Self:
         """The same matrix with float64 products. The two share a tally."""
         if self.dtype == np.float64:
             return self
@@ -151,27 +172,27 @@ class Operator:
         return twin
 
     def row(self, index: int) -> Array:
-        return self.precise().rmatvec(self._unit(self.shape[0], index))
+        return self.in_float64().rmatvec(self._unit(self.shape[0], index))
 
     def survey(self, target: Array, weights: Array | None, reference: Array | None) -> Survey:
         """Exact for a few columns. For more, norms are estimated from random products, to about a fifth."""
-        xp, (m, n), exact = self.backend.xp, self.shape, self.precise()
+        xp, (m, n), matrix64 = self.backend.xp, self.shape, self.in_float64()
         w = xp.ones(m) if weights is None else weights
 
         def shifted(r: Array) -> Array:
-            return exact.rmatvec(r) if reference is None else exact.rmatvec(r) - reference * r.sum()
+            return matrix64.rmatvec(r) if reference is None else matrix64.rmatvec(r) - reference * r.sum()
 
         sums = None if reference is None else shifted(w)
         if n <= _EXACT_NORMS_UP_TO:
             offsets = xp.zeros(n) if reference is None else reference
-            squares = xp.stack([w @ (exact.matvec(self._unit(n, j)) - offsets[j]) ** 2 for j in range(n)])
+            squares = xp.stack([w @ (matrix64.matvec(self._unit(n, j)) - offsets[j]) ** 2 for j in range(n)])
             return Survey(sums, squares, shifted(target))
         squares, roots, total = xp.zeros(n), xp.sqrt(w), w.sum()
         for seed in range(_PROBES):
-            probe = roots * self.backend.noise(m, seed, np.float64)
+            probe = roots * self.backend.gaussian(m, seed, np.float64)
             if sums is not None:  # estimate the centred norms, since a difference of estimates is noise
                 probe = probe - w * (probe.sum() / total)
-            squares += exact.rmatvec(probe) ** 2 / _PROBES
+            squares += matrix64.rmatvec(probe) ** 2 / _PROBES
         return Survey(sums, squares if sums is None else squares + sums * sums / total, shifted(target))
 
     def diagonal(self, offset: int = 0) -> Array | None:
@@ -192,15 +213,15 @@ class Operator:
         """A dense float64 block, on the host. Without stored entries, the matrix must be symmetric."""
         return self._block_on_host(rows, columns.size, lambda piece: self._entries(piece, columns))
 
-    def gram(self, index: Array | None, new: Any, centring: Centring, rough: bool = False) -> np.ndarray:
+    def gram(self, index: Array | None, new: Rows, centring: Centring, in_float32: bool = False) -> np.ndarray:
         """B[:, new]ᵀB on the host in float64, for B the columns `index` (None: all), centred and weighted.
 
-        `new` is an index array, or a slice that runs to the end. `rough` allows float32 arithmetic.
+        `in_float32` allows float32 arithmetic.
         """
         width = self.shape[1] if index is None else index.size
-        return self._block_on_host(new, width, lambda piece: self._gram(index, piece, centring, rough))
+        return self._block_on_host(new, width, lambda piece: self._gram(index, piece, centring, in_float32))
 
-    def _block_on_host(self, rows: Any, width: int, compute: Callable[[Any], Array]) -> np.ndarray:
+    def _block_on_host(self, rows: Rows, width: int, compute: Callable[[Any], Array]) -> np.ndarray:
         """A block can be larger than the matrix, so a GPU forms it a tile at a time."""
         count = len(range(width)[rows]) if isinstance(rows, slice) else rows.size
         step = max(1, self._tile_entries // width)
@@ -213,21 +234,18 @@ class Operator:
         return block
 
     def _entries(self, rows: Array, columns: Array) -> Array:
-        exact, n = self.precise(), self.shape[1]
-        picked = [exact.matvec(unit)[columns] for unit in self._units(n, self.backend.download(rows))]
+        matrix64, n = self.in_float64(), self.shape[1]
+        picked = [matrix64.matvec(unit)[columns] for unit in self._units(n, self.backend.download(rows))]
         return self.backend.xp.stack(picked)
 
-    def _gram(self, index: Array | None, new: Any, centring: Centring, rough: bool) -> Array:
-        from .centred import Centred
-
-        exact = self.precise()
-        block = Centred(exact if index is None else Subset(exact, index), centring)
+    def _gram(self, index: Array | None, new: Rows, centring: Centring, in_float32: bool) -> Array:
+        block = self.in_float64() if index is None else Subset(self.in_float64(), index)
         k = block.shape[1]
-        wanted = range(k)[new] if isinstance(new, slice) else self.backend.download(new)
-        return self.backend.xp.stack([block.rmatvec(block.matvec(unit)) for unit in self._units(k, wanted)])
+        units = self._units(k, range(k)[new] if isinstance(new, slice) else self.backend.download(new))
+        return self.backend.xp.stack([centring.rmatvec(block, centring.matvec(block, unit)) for unit in units])
 
     def gram_cost(self, k: int) -> float:
-        return 2 * k * (self.cost + self.latency)
+        return 2 * k * self.pass_cost
 
     def band_factor(self) -> BandFactor | None:
         """For a symmetric matrix that is stored as sparse, a direct solver of its faces."""
@@ -267,8 +285,8 @@ class Subset(Operator):
     def _rmatvec(self, r: Array) -> Array:
         return self._whole.rmatvec(r)[self._index]
 
-    def gram(self, index: Array | None, new: Any, centring: Centring, rough: bool = False) -> np.ndarray:
-        return self._whole.gram(self._index if index is None else self._index[index], new, centring, rough)
+    def gram(self, index: Array | None, new: Rows, centring: Centring, in_float32: bool = False) -> np.ndarray:
+        return self._whole.gram(self._index if index is None else self._index[index], new, centring, in_float32)
 
     def gram_cost(self, k: int) -> float:
         return self._whole.gram_cost(k)

@@ -1,18 +1,16 @@
 """diag(√w)·(X − 1μᵀ) without forming it: this is how weights and the intercept enter least squares."""
 
-from typing import Any
-
 import numpy as np
 
 from .._backend import Array
-from .base import Centring, Operator
+from .base import Centring, Operator, Rows, map_arrays
 
 
 class Centred(Operator):
     def __init__(self, raw: Operator, centring: Centring) -> None:
         super().__init__(raw.backend, raw.shape, raw.dtype, raw.cost)
         self._raw, self._centring = raw, centring
-        self._means, self._roots = centring.map(lambda vector: vector.astype(raw.dtype, copy=False))
+        self._in_own_dtype: Centring = map_arrays(centring, lambda vector: vector.astype(raw.dtype, copy=False))
         self._take_after(raw)
 
     @property
@@ -20,25 +18,17 @@ class Centred(Operator):
         return self._raw.eps
 
     def _matvec(self, x: Array) -> Array:
-        product = self._raw.matvec(x)
-        if self._means is not None:
-            product = product - self._means @ x
-        return product if self._roots is None else (product.T * self._roots).T
+        return self._in_own_dtype.matvec(self._raw, x)
 
     def _rmatvec(self, r: Array) -> Array:
-        if self._roots is not None:
-            r = (r.T * self._roots).T
-        product = self._raw.rmatvec(r)
-        if self._means is None:
-            return product
-        return product - (self._means if r.ndim == 1 else self._means[:, None]) * r.sum(axis=0)
+        return self._in_own_dtype.rmatvec(self._raw, r)
 
     def columns(self, index: Array) -> Operator:
         return Centred(self._raw.columns(index), self._centring.part(slice(None), index))
 
-    def gram(self, index: Array | None, new: Any, centring: Centring, rough: bool = False) -> np.ndarray:
+    def gram(self, index: Array | None, new: Rows, centring: Centring, in_float32: bool = False) -> np.ndarray:
         return self._raw.gram(
-            index, new, self._centring if index is None else self._centring.part(slice(None), index), rough
+            index, new, self._centring if index is None else self._centring.part(slice(None), index), in_float32
         )
 
     def gram_cost(self, k: int) -> float:

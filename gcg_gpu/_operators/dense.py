@@ -9,12 +9,12 @@ import copy
 import mmap
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from .._backend import CPU, Array, Backend, to_backend, to_host
-from .base import FLOPS_PER_ENTRY, Centring, Operator, Survey
+from .base import Centring, Operator, Rows, Survey
 
 _ALL = slice(None)
 _MAX_HELD_OF_MAPPED = 1 << 28
@@ -22,6 +22,8 @@ _MAX_HELD_OF_MAPPED = 1 << 28
 _SUBSET_SHARE, _MIN_SUBSET_BYTES = 1 / 16, 1 << 22
 #: On the host, a slab of rows for a Gram block has this many tiles' entries and at least this many rows, for BLAS.
 _TILES_A_SLAB, _MIN_SLAB_ROWS = 4, 256
+#: Up to this share of the columns are quicker to gather for a product, in pieces of this size, than to pass over all.
+_FEW_COLUMNS, _CACHED_ENTRIES, _MIN_MATMUL_COLUMNS = 1 / 3, 1 << 15, 64
 
 
 def _is_mapped(array: Any) -> bool:
@@ -39,12 +41,12 @@ class Dense(Operator):
     is_dense = takes_batches = True
 
     def __init__(self, backend: Backend, array: Array, dtype: Any) -> None:
-        super().__init__(backend, array.shape, dtype, array.size)
+        super().__init__(backend, array.shape, dtype, backend.rates.dense_entry * array.size)
         self._array = array
         self._shift: Array | None = None
         self._mapped = _is_mapped(array)
         self._by_columns = abs(array.strides[0]) <= abs(array.strides[1])
-        self._order = "F" if self._by_columns else "C"
+        self._order: Literal["C", "F"] = "F" if self._by_columns else "C"
         self._packed = _is_packed(array) and not self._mapped
 
     def workspace(self, wanted: int) -> int:
@@ -92,12 +94,14 @@ class Dense(Operator):
             cut = slice(start, start + step)
             rows, columns = (_ALL, cut) if self._by_columns else (cut, _ALL)
             tile = self._array[rows, columns]
-            if self._shift is None and not (tile.dtype == dtype and _is_packed(tile)):
+            if self._shift is not None:
+                tile = self._convert(tile, columns, dtype)
+            elif tile.dtype != dtype or not _is_packed(tile):
                 if buffer is None or buffer.shape != tile.shape:
                     buffer = self.backend.xp.empty(tile.shape, dtype=dtype, order=self._order)
                 buffer[...] = tile
                 tile = buffer
-            yield rows, columns, self._convert(tile, columns, dtype)
+            yield rows, columns, tile
 
     def _gather(self, rows: slice, index: Array, dtype: Any) -> Array:
         band = self._array[rows]
@@ -113,11 +117,12 @@ class Dense(Operator):
         return product
 
     def matvec_of(self, index: Array, x: Array) -> Array:
-        if not self._by_columns or 3 * index.size > self.shape[1] or self.backend is not CPU:
+        few = index.size <= _FEW_COLUMNS * self.shape[1]
+        if not (few and self._by_columns and self.backend is CPU):
             return super().matvec_of(index, x)
         used = np.flatnonzero(x if x.ndim == 1 else x.any(axis=1))
         product = np.zeros((self.shape[0], *x.shape[1:]), dtype=self.dtype)
-        step = max(1 if x.ndim == 1 else 64, (1 << 15) // self.shape[0])
+        step = max(1 if x.ndim == 1 else _MIN_MATMUL_COLUMNS, _CACHED_ENTRIES // self.shape[0])
         for start in range(0, used.size, step):  # in pieces that stay in the cache
             piece = used[start : start + step]
             product += self._gather(_ALL, index[piece], self.dtype) @ x[piece]
@@ -187,12 +192,12 @@ class Dense(Operator):
             return max(1, tile // (n if index is None else index.size))
         if index is not None:
             return max(_MIN_SLAB_ROWS, _TILES_A_SLAB * tile // index.size)
-        if dtype == np.float64 and self._direct(dtype) and all(part is None for part in centring):
+        if dtype == np.float64 and self._direct(dtype) and centring.is_identity:
             return m  # nothing is copied
         return max(_MIN_SLAB_ROWS, max(_TILES_A_SLAB * tile, self._subset_bytes // 8) // n)
 
-    def _gram(self, index: Array | None, new: Any, centring: Centring, rough: bool) -> Array:
-        xp, dtype = self.backend.xp, np.float32 if rough else np.float64
+    def _gram(self, index: Array | None, new: Rows, centring: Centring, in_float32: bool) -> Array:
+        xp, dtype = self.backend.xp, np.float32 if in_float32 else np.float64
         total = None
         for slab in self._slabs(index, centring, self._slab_rows(index, centring, dtype), dtype):
             fresh = slab[:, new]
@@ -206,7 +211,8 @@ class Dense(Operator):
                 total = term.astype(np.float64, copy=False)
             else:
                 total += term
+        assert total is not None
         return total
 
     def gram_cost(self, k: int) -> float:
-        return k * k * (self.shape[0] / FLOPS_PER_ENTRY + 12)
+        return self.backend.rates.dense_gram(self.shape[0], k)

@@ -15,7 +15,7 @@ import scipy.sparse
 
 from .._backend import CPU, Array, backend_of, is_sparse, on_device, to_host
 from .._extras import require
-from .base import FLOPS_PER_ENTRY, Centring, Operator, Survey, map_arrays
+from .base import Centring, Operator, Rows, Survey, map_arrays
 from .dense import Dense
 from .sparse import Sparse
 
@@ -31,7 +31,7 @@ class _SparseOnDevice:
 
     @cached_property
     def operator(self) -> Operator:
-        return Sparse(backend_of(self.matrix), self.matrix).precise()
+        return Sparse(backend_of(self.matrix), self.matrix).in_float64()
 
     def __reduce__(self) -> tuple[type, tuple[Any]]:
         return type(self), (self.matrix,)  # only the matrix travels between workers
@@ -53,7 +53,7 @@ def _matrix_of(block: Any) -> Any:
 def _wrap(block: Any) -> Operator:
     if isinstance(block, _SparseOnDevice):
         return block.operator
-    return Sparse(CPU, block).precise() if is_sparse(block) else Dense(backend_of(block), block, np.float64)
+    return Sparse(CPU, block).in_float64() if is_sparse(block) else Dense(backend_of(block), block, np.float64)
 
 
 def _apply(block: Any, method: str, *arguments: Any) -> Any:
@@ -76,9 +76,14 @@ def _side_by_side(pieces: list[Any], order: np.ndarray) -> Any:
     return np.asfortranarray(np.hstack(pieces)[:, order])
 
 
+def _joined(surveys: Iterable[Survey], join: Callable[[Any], Any]) -> Survey:
+    sums, squares, products = zip(*surveys, strict=True)
+    return Survey(None if sums[0] is None else join(sums), join(squares), join(products))
+
+
 def _add(*terms: Any) -> Any:
     if isinstance(terms[0], Survey):
-        return Survey(*(None if parts[0] is None else sum(parts) for parts in zip(*terms, strict=True)))
+        return _joined(terms, sum)
     return sum(terms[1:], terms[0])
 
 
@@ -89,7 +94,7 @@ def _stored_entries(block: Any) -> tuple[bool, int]:
 
 class Distributed(Operator):
     takes_batches = True
-    latency = 3e7  # about 20 ms
+    latency = CPU.rates.round_trip
 
     def __init__(self, array: Any, dtype: Any, prepare: Callable[[Any], Any]) -> None:
         super().__init__(CPU, array.shape, np.float64, 0)
@@ -105,7 +110,9 @@ class Distributed(Operator):
             (self._blocks,) = self._quietly(self._dask.persist, self._blocks)
         counts = self._trip(self._task(_stored_entries, block) for band in self._blocks for block in band)
         self.is_dense = not any(sparse for sparse, _ in counts)
-        self.cost = sum(count for _, count in counts) * (1 if self.is_dense else 2)
+        self.cost = sum(count for _, count in counts) * (
+            CPU.rates.dense_entry if self.is_dense else CPU.rates.sparse_entry
+        )
         self._held: tuple[np.ndarray, Any] = (np.empty(0, dtype=np.int64), None)
 
     def _has_client(self) -> bool:
@@ -165,8 +172,7 @@ class Distributed(Operator):
 
     def survey(self, target: Array, weights: Array | None, reference: Array | None) -> Survey:
         self.tally.products += 1
-        pieces = zip(*self._down_columns("survey", [target, weights], [reference]), strict=True)
-        return Survey(*(None if parts[0] is None else np.concatenate(parts) for parts in pieces))
+        return _joined(self._down_columns("survey", [target, weights], [reference]), np.concatenate)
 
     def row(self, index: int) -> Array:
         ((i, _, offset),) = self._split(np.array([index]), self._rows)
@@ -219,18 +225,18 @@ class Distributed(Operator):
         self._held = (index, _side_by_side(pieces, sorter[np.searchsorted(known, index, sorter=sorter)]))
         return _wrap(self._held[1])
 
-    def gram(self, index: Array | None, new: Any, centring: Centring, rough: bool = False) -> np.ndarray:
+    def gram(self, index: Array | None, new: Rows, centring: Centring, in_float32: bool = False) -> np.ndarray:
         if len(self._columns) == 1:  # the blocks hold whole rows, and pick their own columns
             bands = [band[0] for band in self._blocks]
         else:
             bands, index = self._picked_bands(np.arange(self.shape[1]) if index is None else index), None
         terms = [
             self._task(
-                _apply, band, "gram", index, self._send(new), self._send(centring.part(rows, slice(None))), rough
+                _apply, band, "gram", index, self._send(new), self._send(centring.part(rows, slice(None))), in_float32
             )
             for band, rows in zip(bands, self._rows, strict=True)
         ]
         return self._trip([self._sum(terms)])[0]
 
     def gram_cost(self, k: int) -> float:
-        return k * k * (self.cost / self.shape[1] / FLOPS_PER_ENTRY + 12)
+        return CPU.rates.dense_gram(self.cost / self.shape[1], k)

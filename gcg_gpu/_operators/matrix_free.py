@@ -13,7 +13,7 @@ class MatrixFree(Operator):
 
     def __init__(self, backend: Backend, operator: Any, dtype: Any, name: str) -> None:
         m, n = map(int, operator.shape)
-        super().__init__(backend, (m, n), dtype, 20.0 * (m + n))  # priced like a fast transform
+        super().__init__(backend, (m, n), dtype, backend.rates.transform_line * (m + n))
         self._operator, self._name = operator, name
         self._eps = float(np.finfo(dtype).eps)
 

@@ -10,10 +10,10 @@ from typing import Any, Self
 import numpy as np
 
 from .._backend import Array, Backend, BandFactor, to_backend
-from .base import Centring, Operator, Survey, map_arrays
+from .base import Centring, Operator, Rows, Survey, map_arrays
 
-#: A subset moves if the device has room for this many of it: the last one is still there, and tiles come too.
-_SUBSET_COPIES = 3
+#: A subset moves if the device has room for this many of it, since the last one is still there.
+_SUBSET_COPIES = 2
 
 
 class OnHost(Operator):
@@ -46,9 +46,9 @@ class OnHost(Operator):
     def rmatvec(self, r: Array) -> Array:
         return self._here(self._there("rmatvec", r))
 
-    def precise(self) -> Self:
-        twin = copy.copy(super().precise())
-        twin._host = self._there("precise")
+    def in_float64(self) -> Self:
+        twin = copy.copy(super().in_float64())
+        twin._host = self._there("in_float64")
         return twin
 
     def row(self, index: int) -> Array:
@@ -79,8 +79,8 @@ class OnHost(Operator):
     def entries(self, rows: Array, columns: Array) -> np.ndarray:
         return self._there("entries", rows, columns)
 
-    def gram(self, index: Array | None, new: Any, centring: Centring, rough: bool = False) -> np.ndarray:
-        return self._there("gram", index, new, centring, rough)
+    def gram(self, index: Array | None, new: Rows, centring: Centring, in_float32: bool = False) -> np.ndarray:
+        return self._there("gram", index, new, centring, in_float32)
 
     def gram_cost(self, k: int) -> float:
         return self._host.gram_cost(k)

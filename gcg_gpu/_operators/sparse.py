@@ -1,28 +1,31 @@
 """A sparse matrix in canonical CSR or CSC form. It is never made dense."""
 
-from functools import cached_property
-from typing import Any, Self
+from functools import cache, cached_property, partial
+from typing import Self
 
 import numpy as np
 
-from .._backend import Array, Backend, BandFactor, to_backend
-from .base import Centring, Operator, Survey
+from .._backend import Array, Backend, BandFactor, SparseMatrix, to_backend
+from .base import Centring, Operator, Rows, Survey
 
 
 class Sparse(Operator):
     takes_batches = True
 
-    def __init__(self, backend: Backend, matrix: Any) -> None:
-        super().__init__(backend, matrix.shape, matrix.dtype, 2 * matrix.nnz + sum(matrix.shape))
+    def __init__(self, backend: Backend, matrix: SparseMatrix) -> None:
+        super().__init__(backend, matrix.shape, matrix.dtype, backend.rates.sparse_product(matrix.nnz, matrix.shape))
         self._matrix = matrix
+        self._band = cache(partial(BandFactor, backend, matrix))
 
     @cached_property
-    def _layouts(self) -> tuple[Any, Any]:
+    def _layouts(self) -> tuple[SparseMatrix, SparseMatrix]:
         return self.backend.sparse_layouts(self._matrix)
 
     @cached_property
-    def _precise(self) -> Self:
-        return self._with_data(self._matrix.data.astype(np.float64))
+    def _float64_twin(self) -> Self:
+        twin = self._with_data(self._matrix.data.astype(np.float64))
+        twin._band = self._band  # its entries are the same numbers
+        return twin
 
     @property
     def nbytes(self) -> float:
@@ -35,7 +38,7 @@ class Sparse(Operator):
         moved.tally = self.tally
         return moved
 
-    def _like(self, data: Array) -> Any:
+    def _like(self, data: Array) -> SparseMatrix:
         return type(self._matrix)((data, self._matrix.indices, self._matrix.indptr), shape=self.shape)
 
     def _with_data(self, data: Array) -> Self:
@@ -52,26 +55,26 @@ class Sparse(Operator):
     def symmetric_product(self, x: Array) -> Array:
         return self.rmatvec(x) if self._matrix.format == "csc" else self.matvec(x)
 
-    def precise(self) -> Self:
-        return self if self.dtype == np.float64 else self._precise
+    def in_float64(self) -> Self:
+        return self if self.dtype == np.float64 else self._float64_twin
 
     def survey(self, target: Array, weights: Array | None, reference: Array | None) -> Survey:
-        xp, exact = self.backend.xp, self.precise()
+        xp, matrix64 = self.backend.xp, self.in_float64()
         w = xp.ones(self.shape[0]) if weights is None else weights
-        data = exact._matrix.data
+        data = matrix64._matrix.data
         if reference is None:
-            return Survey(None, self._like(data * data).T @ w, exact.rmatvec(target))
+            return Survey(None, self._like(data * data).T @ w, matrix64.rmatvec(target))
         self.tally.products += 1
         data = data - reference[self._matrix.tocoo().col]
         stored, shifted = self._like(xp.ones_like(data)).T, self._like(data).T
         # What the unstored zeros add. It must be exactly 0 for a full column, so rows are counted.
         counted = (w > 0).astype(np.float64)
-        lack = reference * (stored @ counted < counted.sum())
-        rest = w.sum() - stored @ w
+        unstored_offset = reference * (stored @ counted < counted.sum())
+        unstored_weight = w.sum() - stored @ w
         return Survey(
-            shifted @ w - lack * rest,
-            self._like(data * data).T @ w + lack * lack * rest,
-            shifted @ target - lack * (target.sum() - stored @ target),
+            shifted @ w - unstored_offset * unstored_weight,
+            self._like(data * data).T @ w + unstored_offset * unstored_offset * unstored_weight,
+            shifted @ target - unstored_offset * (target.sum() - stored @ target),
         )
 
     def diagonal(self, offset: int = 0) -> Array:
@@ -92,9 +95,9 @@ class Sparse(Operator):
     def _entries(self, rows: Array, columns: Array) -> Array:
         return self._matrix[:, columns][rows].toarray().astype(np.float64, copy=False)
 
-    def _gram(self, index: Array | None, new: Any, centring: Centring, rough: bool) -> Array:
+    def _gram(self, index: Array | None, new: Rows, centring: Centring, in_float32: bool) -> Array:
         xp, (means, roots) = self.backend.xp, centring
-        block = self.precise()._matrix if index is None else self.precise()._matrix[:, index]
+        block = self.in_float64()._matrix if index is None else self.in_float64()._matrix[:, index]
         gram = self.backend.sparse_gram(block, new, roots, self._tile_entries)
         if means is None:
             return gram
@@ -104,7 +107,7 @@ class Sparse(Operator):
 
     def gram_cost(self, k: int) -> float:
         stored = self._matrix.nnz * k / self.shape[1]
-        return 8 * stored * (1 + stored / self.shape[0]) + 4 * k * k
+        return self.backend.rates.sparse_gram(stored, self.shape[0], k)
 
     def band_factor(self) -> BandFactor:
-        return BandFactor(self.backend, self._matrix)
+        return self._band()

@@ -1,19 +1,26 @@
-"""The smooth part, the penalty with its bounds, and the rule that stops a solve."""
+"""What a method works with: a loss, the penalty with its bounds, and the run that judges its iterates."""
 
+from .loss import Loss, ReducedHessian, Sweep
 from .penalty import Face, Penalty
-from .problem import Point, Problem
-from .run import Limits, Run, Stop
-from .smooth import LeastSquares, Part, Quadratic
+from .point import Certificate, Evaluation, Point
+from .problem import Problem
+from .run import Limits, Run
+from .stopping import Goal, Stop, StoppingRule, Tolerance
 
 __all__ = [
+    "Certificate",
+    "Evaluation",
     "Face",
-    "LeastSquares",
+    "Goal",
     "Limits",
-    "Part",
+    "Loss",
     "Penalty",
     "Point",
     "Problem",
-    "Quadratic",
+    "ReducedHessian",
     "Run",
     "Stop",
+    "StoppingRule",
+    "Sweep",
+    "Tolerance",
 ]

@@ -6,17 +6,19 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from .._backend import CPU, Array, conjugate_gradient
-from .smooth import Part
+from .loss import ReducedHessian
 
 #: Added to the unit diagonal before factoring, since faces can be singular.
 SHIFT = 1e-12
+_SHIFTS = (SHIFT, 1e-9, 1e-6, 1e-3)
 #: The most coordinates in a dense block on the host: it and its factor then take 400 MB.
 MAX_BLOCK = 5000
-#: What a CG step costs the interpreter, in the operators' units.
-STEP_OVERHEAD = 5e4
+#: Up to this many, a factor is always worth its cost.
+_ALWAYS_FACTORED = 200
+_MAX_REFINING_STEPS = 100
 
 
-def shifted_cholesky(block: np.ndarray, scale: np.ndarray, shift: float) -> np.ndarray | None:
+def shifted_cholesky(block: Array, scale: Array, shift: float) -> Array | None:
     """The lower factor of the scaled block plus shift·I, or None if that is not definite."""
     scaled = block / scale / scale[:, None]
     scaled.flat[:: len(scaled) + 1] += shift
@@ -24,16 +26,22 @@ def shifted_cholesky(block: np.ndarray, scale: np.ndarray, shift: float) -> np.n
     return factor if info == 0 else None
 
 
-class FaceSolver:
+def _worth_factoring(reduced: ReducedHessian, steps: int) -> bool:
+    if reduced.size > MAX_BLOCK:
+        return False
+    cost = reduced.block_cost() + reduced.backend.rates.cholesky(reduced.size)
+    return reduced.size <= _ALWAYS_FACTORED or cost <= steps * reduced.cg_step_cost()
+
+
+class HessianSolver:
     """By a shifted Cholesky factor if it costs less than `steps` CG steps, else by Jacobi CG. float64 only."""
 
-    def __init__(self, part: Part, steps: int, expired: Callable[[], bool]) -> None:
-        self._part, self._steps, self._expired = part, steps, expired
+    def __init__(self, reduced: ReducedHessian, steps: int, expired: Callable[[], bool]) -> None:
+        self._reduced, self._steps, self._expired = reduced, steps, expired
         self._factor = None
-        cost = part.smooth.block_cost(part) + part.size**3 / 60
-        if part.size <= MAX_BLOCK and (part.size <= 200 or cost <= steps * (part.product_cost() + STEP_OVERHEAD)):
-            block, self._scale = part.block(), part.backend.download(part.scale)
-            for shift in (SHIFT, 1e-9, 1e-6, 1e-3):
+        if _worth_factoring(reduced, steps):
+            block, self._scale = reduced.block(), reduced.backend.download(reduced.scale)
+            for shift in _SHIFTS:
                 self._factor = shifted_cholesky(block, self._scale, shift)
                 if self._factor is not None:
                     break
@@ -45,15 +53,15 @@ class FaceSolver:
         The factor alone resolves curvature above the shift. `past_shift` uses it to precondition CG on true
         products, which reaches much lower, but can blow up on a singular face: check what comes back.
         """
-        part, backend = self._part, self._part.backend
+        reduced, backend = self._reduced, self._reduced.backend
         if not self.factored:
             return conjugate_gradient(
                 backend,
-                part.product,
+                reduced.product,
                 backend.xp.zeros_like(rhs),
                 -rhs,
-                part.scale**-2,
-                limit=floor * part.scale,
+                reduced.scale**-2,
+                limit=floor * reduced.scale,
                 flat=1e-14,
                 max_steps=self._steps,
                 expired=self._expired,
@@ -62,20 +70,20 @@ class FaceSolver:
         if past_shift:
             found = conjugate_gradient(
                 CPU,
-                lambda d: self._forward(part.product(self._backward(d))),
+                lambda d: self._forward(reduced.product(self._backward(d))),
                 np.zeros_like(u),
                 -u,
                 np.ones_like(u),
                 shrink=1e-14,
                 flat=1e-10,
-                max_steps=min(3 * part.size + 5, 100),
+                max_steps=min(3 * reduced.size + 5, _MAX_REFINING_STEPS),
                 expired=self._expired,
             )
             u = found.x if found.steps else u
         return self._backward(u)
 
-    def _forward(self, vector: Array) -> np.ndarray:
-        return blas.dtrsv(self._factor, self._part.backend.download(vector) / self._scale, lower=1)
+    def _forward(self, vector: Array) -> Array:
+        return blas.dtrsv(self._factor, self._reduced.backend.download(vector) / self._scale, lower=1)
 
-    def _backward(self, u: np.ndarray) -> Array:
-        return self._part.backend.upload(blas.dtrsv(self._factor, u, lower=1, trans=1) / self._scale)
+    def _backward(self, u: Array) -> Array:
+        return self._reduced.backend.upload(blas.dtrsv(self._factor, u, lower=1, trans=1) / self._scale)

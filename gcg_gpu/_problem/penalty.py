@@ -21,6 +21,9 @@ class Face(NamedTuple):
     lower: Array
     upper: Array
 
+    def contains(self, x: Array) -> bool:
+        return not bool(((x < self.lower) | (x > self.upper)).any())
+
     def inside(self, x: Array) -> "Face":
         """This face without the coordinates that sit on its boundary."""
         return self._replace(free=self.free & (x > self.lower) & (x < self.upper))
@@ -86,19 +89,19 @@ class Penalty:
             return self
         return Penalty(self.backend, self.tau[index], self.lower[index], self.upper[index], self.bounded)
 
-    def holding(self, mask: Array, x: Array) -> "Penalty":
+    def holding(self, mask: Array, x: Array | float) -> "Penalty":
         """The coordinates in `mask` fixed at x."""
         where = self.backend.xp.where
         return replace(self, lower=where(mask, x, self.lower), upper=where(mask, x, self.upper), bounded=True)
 
     def in_float32(self) -> "Penalty | None":
         """With bounds rounded inward. None if an interval holds no float32 number."""
-        xp, single = self.backend.xp, np.float32
-        lower, upper = self.lower.astype(single), self.upper.astype(single)
+        xp = self.backend.xp
+        lower, upper = self.lower.astype(np.float32), self.upper.astype(np.float32)
         if self.bounded:
-            lower = xp.where(lower < self.lower, xp.nextafter(lower, single(np.inf)), lower)
-            upper = xp.where(upper > self.upper, xp.nextafter(upper, single(-np.inf)), upper)
+            lower = xp.where(lower < self.lower, xp.nextafter(lower, np.float32(np.inf)), lower)
+            upper = xp.where(upper > self.upper, xp.nextafter(upper, np.float32(-np.inf)), upper)
             if bool((lower > upper).any()):
                 return None
-        tau = xp.minimum(self.tau, 1e30).astype(single)  # far above any gradient that float32 is used for
+        tau = xp.minimum(self.tau, 1e30).astype(np.float32)  # far above any gradient that float32 is used for
         return replace(self, tau=tau, lower=lower, upper=upper)

@@ -14,15 +14,18 @@ import numpy as np
 
 from .._backend import Array
 from .._result import Progress, Status
-from .problem import Point, Problem
-from .recession import find_ray
-from .smooth import Part, Quadratic
-from .stopping import StoppingRule
+from .loss import ReducedHessian, in_float64
+from .point import Point
+from .problem import Problem
+from .stopping import Stop, Tolerance
 
-
-class Stop(Exception):
-    def __init__(self, status: Status, ray: Array | None = None) -> None:
-        self.status, self.ray = status, ray
+#: Scaled curvature below which a direction is tried as a ray: one that a method met; its last step; many steps.
+_FLAT, _FLAT_STEP, _FLAT_DRIFT = 1e-6, 1e-9, 1e-3
+#: The drift is looked at after this many iterations, and each time that their number doubles.
+_FIRST_MILESTONE = 16
+_MIN_RAY_STEPS = 200
+#: The subgradient counts as progress when it falls below this share of its least so far.
+_PROGRESS = 0.9
 
 
 @dataclass
@@ -31,7 +34,8 @@ class Limits:
 
     max_iter: int
     max_time: float = math.inf
-    callback: Callable[[Progress], Any] | None = None
+    #: Hears of each iteration, with the method's word on it. Returns True to stop.
+    report: Callable[[Progress, str], Any] | None = None
     started: float = field(default_factory=perf_counter)
     n_iter: int = 0
     count_products: Callable[[], int] = int
@@ -42,24 +46,24 @@ class Limits:
 
 
 class Run:
-    """`precise` is `problem` with float64 products. `cold` means that `start` was not the user's choice."""
+    """`cold` means that `start` was not the user's choice. `problem64` is the twin of a float32 problem."""
 
     def __init__(
         self,
         problem: Problem,
-        precise: Problem,
         start: Point,
         limits: Limits,
-        tol: float,
-        atol: float,
-        cold: bool,
+        tolerance: Tolerance,
+        *,
+        cold: bool = False,
+        problem64: Problem | None = None,
     ) -> None:
         self.problem, self.start, self.best, self.cold = problem, start, start, cold
         self.expired = limits.expired
-        self.rule = StoppingRule(problem, tol, atol, limits.expired)
+        self.rule = problem.stopping_rule(tolerance, limits.expired)
         #: Iterations without progress that end the run, beside a quarter of those done so far.
         self.patience = 30
-        self._precise, self._limits, self._steps = precise, limits, 0
+        self._problem64, self._limits, self._steps = problem64 or problem, limits, 0
         self._previous = self._milestone = start
         self._least_objective, self._least_norm, self._last_progress = start.objective, start.norms.scaled, 0
 
@@ -70,23 +74,22 @@ class Run:
         self._check_limits()
         return self.start
 
-    def check(self, x: Array, part: Part | None = None) -> Point:
+    def check(self, x: Array, reduced: ReducedHessian | None = None) -> Point:
         """End an outer iteration at x, and return what fresh products say about it."""
-        return self.accept(self.problem.evaluate(x, part))
+        return self.accept(self.problem.evaluate(x, reduced))
 
-    def accept(self, point: Point) -> Point:
-        """`check`, for a point that the problem has just evaluated."""
+    def accept(self, point: Point, note: Callable[[], str] = str) -> Point:
+        """`check`, for a point that the problem has just evaluated. `note` says how it was found, if anyone asks."""
         self._steps += 1
         self._limits.n_iter += 1
         self._require_finite(point)
-        if isinstance(self.problem.smooth, Quadratic):
+        if self.problem.loss.may_diverge:
             self._watch_curvature(point)
         self._record(point)
-        no_worse = point.objective <= self.start.objective + self.start.smooth.value_noise
-        optimal = no_worse and self.rule.met(point, self._steps)
+        optimal = point.is_no_worse_than(self.start) and self.rule.met(point, self._steps)
         if optimal:
             self.best = point
-        interrupted = self._report()
+        interrupted = self._report(note)
         if optimal or interrupted:
             raise Stop(Status.optimal if optimal else Status.interrupted)
         self._check_limits()
@@ -96,62 +99,69 @@ class Run:
 
     def floor(self, point: Point) -> Array:
         """The precision that each entry of the gradient has: no inner loop should ask for more."""
-        return max(point.smooth.noise, float(np.finfo(point.x.dtype).tiny)) * self.problem.smooth.scale
+        tiny = float(np.finfo(point.x.dtype).tiny)
+        return max(point.evaluation.gradient_error, tiny) * self.problem.loss.scale
 
-    def examine(self, direction: Array, flat: float = 1e-6) -> None:
+    def examine(self, direction: Array, flat: float = _FLAT) -> None:
         """A method met no curvature along `direction`. Stop if that proves F nonconvex or unbounded."""
-        smooth, xp = self._precise.smooth, self.problem.xp
-        if not isinstance(smooth, Quadratic):
-            return
-        d = direction.astype(np.float64)
-        length = float(xp.abs(d * smooth.scale).max())
-        if not 0 < length < math.inf:
-            return
-        d /= length
-        curvature = float(d @ smooth.product(d) / ((d * smooth.scale) ** 2).sum())
-        if curvature < -smooth.convexity_slack:
-            raise Stop(Status.nonconvex)
-        if curvature <= flat:
-            ray = find_ray(self._precise, d, max(200, self._steps), self.expired)
-            if ray is not None:
-                raise Stop(Status.unbounded, ray)
+        problem, steps = self._problem64, max(_MIN_RAY_STEPS, self._steps)
+        problem.loss.examine(problem.penalty, direction, flat=flat, steps=steps, expired=self.expired)
 
     def _watch_curvature(self, point: Point) -> None:
         """Iterates that run away move along a ray. Slow methods show it only over many steps."""
+        previous, self._previous = self._previous, point
         # A step within rounding shows nothing, and the search for a ray is costly.
-        fell = point.objective + point.smooth.value_noise < self._previous.objective
-        references = [(self._previous, 1e-9)] if fell else []
-        self._previous = point
-        if self._steps >= 16 and self._steps & (self._steps - 1) == 0:
-            references.append((self._milestone, 1e-3))
-            self._milestone = point
-        for reference, flat in references:
-            step = (point.x - reference.x).astype(np.float64, copy=False)
-            scaled = step * self.problem.smooth.scale
-            curved, squared = self.problem.backend.floats(step @ (point.gradient - reference.gradient), scaled @ scaled)
-            if curved <= max(flat, 10 * self.problem.smooth.eps) * squared > 0:
-                self.examine(step, flat)
+        if point.objective + point.evaluation.value_error < previous.objective:
+            self._examine_move(previous, point, _FLAT_STEP)
+        if self._steps >= _FIRST_MILESTONE and self._steps.bit_count() == 1:
+            milestone, self._milestone = self._milestone, point
+            self._examine_move(milestone, point, _FLAT_DRIFT)
+
+    def _examine_move(self, start: Point, end: Point, flat: float) -> None:
+        loss = self.problem.loss
+        step = in_float64(end.x - start.x)
+        scaled = step * loss.scale
+        curvature, squared_length = loss.backend.floats(step @ (end.gradient - start.gradient), scaled @ scaled)
+        if squared_length > 0 and curvature <= max(flat, 10 * loss.eps) * squared_length:
+            self.examine(step, flat)
 
     def _record(self, point: Point) -> None:
-        noise, best = point.smooth.value_noise, self.best
-        # Objectives within rounding of each other are told apart by the subgradient.
-        lead = (best.objective + best.smooth.value_noise) - (point.objective + noise)
-        if lead > 2 * noise or (lead >= -2 * best.smooth.value_noise and point.norms.scaled <= best.norms.scaled):
+        """Keep the best point, and note when progress was last made."""
+        if self._beats_best(point):
             self.best = point
-        # Where x has grown so large that the gradient is all rounding, F can creep down for ever.
-        lost = max(self.rule.tol, 1e-8) * self.problem.size < point.smooth.noise >= point.norms.scaled / 1e3
-        if point.objective + noise < self._least_objective and not (lost and point.x.itemsize == 8):
+        evaluation = point.evaluation
+        if point.objective + evaluation.value_error < self._least_objective and not self._is_lost(point):
             self._least_objective, self._last_progress = point.objective, self._steps
-        if 0.1 * point.smooth.grain < point.norms.scaled < 0.9 * self._least_norm:
+        above_rounding = point.norms.scaled > 0.1 * evaluation.irreducible_error
+        if above_rounding and point.norms.scaled < _PROGRESS * self._least_norm:
             self._least_norm, self._last_progress = point.norms.scaled, self._steps
 
-    def _report(self) -> bool:
+    def _beats_best(self, point: Point) -> bool:
+        """Objectives within rounding of each other are told apart by the subgradient."""
+        best, error = self.best, point.evaluation.value_error
+        lead = (best.objective + best.evaluation.value_error) - (point.objective + error)
+        tied = lead >= -2 * best.evaluation.value_error
+        return lead > 2 * error or (tied and point.norms.scaled <= best.norms.scaled)
+
+    def _is_lost(self, point: Point) -> bool:
+        """Where x has grown so large that the gradient is all rounding, F can creep down for ever."""
+        error = point.evaluation.gradient_error
+        too_coarse = error > max(self.rule.tol, 1e-8) * self.problem.size
+        return point.x.dtype == np.float64 and too_coarse and error >= point.norms.scaled / 1e3
+
+    def _report(self, note: Callable[[], str]) -> bool:
         limits, best = self._limits, self.best
-        if limits.callback is None:
+        if limits.report is None:
             return False
-        figures = best.objective, self.problem.optimality(best), self.rule.gap(best)
-        elapsed = perf_counter() - limits.started
-        return bool(limits.callback(Progress(limits.n_iter, *figures, limits.count_products(), elapsed)))
+        progress = Progress(
+            n_iter=limits.n_iter,
+            objective=best.objective,
+            optimality=self.problem.optimality(best),
+            gap=self.rule.gap(best),
+            n_matvec=limits.count_products(),
+            time=perf_counter() - limits.started,
+        )
+        return bool(limits.report(progress, note()))
 
     def _check_limits(self) -> None:
         if self._limits.cancelled():
@@ -162,6 +172,7 @@ class Run:
             raise Stop(Status.max_time)
 
     def _require_finite(self, point: Point) -> None:
-        self.problem.smooth.blame_operator(total := point.objective + point.norms.scaled)
+        total = point.objective + point.norms.scaled
+        self.problem.loss.blame_operator(total)
         if not math.isfinite(total):
             raise Stop(Status.stalled)

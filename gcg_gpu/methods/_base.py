@@ -1,10 +1,35 @@
 """What every method is."""
 
 import math
+from collections.abc import Callable
 from numbers import Real
 from typing import ClassVar, NoReturn
 
-from .._problem import Run
+from .._backend import Array
+from .._problem import ReducedHessian, Run
+
+
+class Solver:
+    """A method at work on one prepared problem. It may keep what it has learnt from one run to the next."""
+
+    def iterate(self, run: Run) -> NoReturn:
+        """Hand iterates to `run` until it raises `Stop`."""
+        raise NotImplementedError
+
+    def sweep(self, run: Run, multiples: list[float], penalties_left: int) -> tuple[ReducedHessian, Array] | None:
+        """For paths: unchecked answers on some coordinates at several multiples of τ, one a row, from `run.start`.
+
+        None where that is no cheaper than a run for each. `penalties_left` counts the path's from here on.
+        """
+        return None
+
+
+class _Memoryless(Solver):
+    def __init__(self, iterate: Callable[[Run], NoReturn]) -> None:
+        self._iterate = iterate
+
+    def iterate(self, run: Run) -> NoReturn:
+        self._iterate(run)
 
 
 class Method:
@@ -14,8 +39,11 @@ class Method:
     def name(self) -> str:
         return type(self).__name__.lower()
 
+    def _solver(self, for_path: bool = False) -> Solver:
+        return _Memoryless(self._iterate)
+
     def _iterate(self, run: Run) -> NoReturn:
-        """Hand iterates to `run` until it raises `Stop`."""
+        """`Solver.iterate`, for a method that keeps nothing between runs."""
         raise NotImplementedError
 
     def _require(self, name: str, above: float, below: float = math.inf, optional: bool = False) -> None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NoReturn
 
 from .._backend import Array, CGEnd
-from .._problem import Part, Point, Run
+from .._problem import Point, ReducedHessian, Run
 from ._npg import NonmonotoneMethod, NonmonotoneSteps, change
 from ._spectrum import estimate_spectrum
 from ._tpcg import line_search
@@ -42,30 +42,30 @@ class IICG(NonmonotoneMethod):
             point = run.accept(point)
 
     def _cg_phase(self, run: Run, point: Point, norm: float) -> Array:
-        problem, penalty, smooth, xp = run.problem, run.problem.penalty, run.problem.smooth, run.problem.xp
+        problem, penalty, loss, xp = run.problem, run.problem.penalty, run.problem.loss, run.problem.xp
         face, x, gradient, inside = problem.face(point, release=False), point.x, point.gradient, True
         epsilon = xp.maximum(run.rule.epsilon(point, run.start.objective), run.floor(point))
-        flat = 4 * smooth.eps * float(smooth.scale.min()) ** 2
+        flat = 4 * loss.eps * float(loss.scale.min()) ** 2
         cg = problem.backend.start_cg(
             x.copy(), gradient + face.slope, face.free.astype(x.dtype), None, epsilon, 0.0, flat
         )
         for _ in range(20 * problem.n + 200):
-            _, held, norms = penalty.subgradient(x, gradient, smooth.scale)
-            # L·(x − prox(x − g/L)), arranged so that a small g is not lost beside x.
-            pull = xp.minimum(xp.maximum(norm * x - gradient, -penalty.tau), penalty.tau) + gradient
-            pull = xp.minimum(xp.maximum(pull, norm * (x - penalty.upper)), norm * (x - penalty.lower)) * ~held
-            if norms.held > float(pull @ pull) or run.expired():
+            _, held, norms = penalty.subgradient(x, gradient, loss.scale)
+            # The gradient mapping L·(x − prox(x − g/L)), arranged so that a small g is not lost beside x.
+            mapping = xp.minimum(xp.maximum(norm * x - gradient, -penalty.tau), penalty.tau) + gradient
+            mapping = xp.minimum(xp.maximum(mapping, norm * (x - penalty.upper)), norm * (x - penalty.lower)) * ~held
+            if norms.held > float(mapping @ mapping) or run.expired():
                 break
             d = cg.direction.copy()
-            cg.advance(smooth.product(d))
+            cg.advance(loss.product(d))
             end, new_gradient = cg.poll()[0], cg.residual - face.slope
-            stays = not bool(((cg.x < face.lower) | (cg.x > face.upper)).any())
+            stays = face.contains(cg.x)
             if end == CGEnd.FLAT or not (inside and stays):
                 feasible = end != CGEnd.FLAT and bool((penalty.clip(cg.x) == cg.x).all())
                 needed = self.c * (norms.held + norms.free) / norm
                 if not feasible or change(problem, x, gradient, cg.x, new_gradient) > -needed:
                     # Back one step, and on to the boundary if that point is in the orthant.
-                    return line_search(run, Part(smooth, None), face, x, gradient + face.slope, d) if inside else x
+                    return line_search(run, ReducedHessian(loss), face, x, gradient + face.slope, d) if inside else x
             x, gradient, inside = cg.x.copy(), new_gradient, stays
             if end:
                 break

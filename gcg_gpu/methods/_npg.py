@@ -24,7 +24,7 @@ class NonmonotoneSteps:
     def __init__(self, run: Run, memory: int, sufficient: float) -> None:
         self._run, self._sufficient = run, sufficient
         self._above = deque([0.0], maxlen=memory + 1)  # past values of F, less the current one
-        self._unit = self._alpha = float(run.problem.smooth.scale.max()) ** 2
+        self._unit = self._alpha = float(run.problem.loss.scale.max()) ** 2
 
     def step(self, point: Point) -> Point:
         problem, alpha = self._run.problem, self._alpha
@@ -44,7 +44,7 @@ class NonmonotoneSteps:
         self._above.append(0.0)
         curvature, squared = self._run.problem.backend.floats(s @ product, s @ s)
         if curvature > 0 and squared > 0:
-            self._alpha = max(curvature / squared, self._run.problem.smooth.eps * self._unit)
+            self._alpha = max(curvature / squared, self._run.problem.loss.eps * self._unit)
 
 
 @dataclass(frozen=True)

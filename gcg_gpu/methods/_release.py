@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backend import Array
-from .._problem import Part, Point, Run
+from .._problem import Point, ReducedHessian, Run
 from ._base import Method
 from ._spectrum import Spectrum, estimate_spectrum
 from ._tpcg import line_search
@@ -26,7 +26,7 @@ def should_release(run: Run, point: Point, eta: float) -> bool:
 def release(run: Run, point: Point) -> Array:
     """(3.20): the exact line search (3.17) along −vᴾ."""
     face = run.problem.face(point, release=True)
-    return line_search(run, Part(run.problem.smooth, None), face, point.x, point.v, -point.v * point.held)
+    return line_search(run, ReducedHessian(run.problem.loss), face, point.x, point.v, -point.v * point.held)
 
 
 def face_epsilon(run: Run, point: Point, factor: float) -> Array:

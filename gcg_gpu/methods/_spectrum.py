@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigvalsh
 
-from .._problem import Part, Run
+from .._problem import ReducedHessian, Run
 
 _STEPS = 40
 _EXACT_UP_TO = 1000
@@ -19,16 +19,16 @@ class Spectrum(NamedTuple):
 
 def estimate_spectrum(run: Run) -> Spectrum:
     """By Lanczos, from a vector in the range of A, on the coordinates that can move."""
-    smooth, penalty, backend = run.problem.smooth, run.problem.penalty, run.problem.backend
+    loss, penalty, backend = run.problem.loss, run.problem.penalty, run.problem.backend
     movable = penalty.lower < penalty.upper
-    unit = float((smooth.scale * movable).max()) ** 2 or 1.0
-    q = smooth.product(backend.noise(smooth.n, 0, smooth.dtype) * movable) * movable / unit
+    unit = float((loss.scale * movable).max()) ** 2 or 1.0
+    q = loss.product(backend.gaussian(loss.n, 0, loss.dtype) * movable) * movable / unit
     beta, previous = math.sqrt(float(q @ q)), 0 * q
     alphas: list[float] = []
     betas: list[float] = []
-    while len(alphas) < min(_STEPS, smooth.n) and beta > 10 * smooth.eps and not (alphas and run.expired()):
+    while len(alphas) < min(_STEPS, loss.n) and beta > 10 * loss.eps and not (alphas and run.expired()):
         q = q / beta
-        w = smooth.product(q) * movable / unit - beta * previous
+        w = loss.product(q) * movable / unit - beta * previous
         alphas.append(float(q @ w))
         previous, q = q, w - alphas[-1] * q
         beta = math.sqrt(float(q @ q))
@@ -39,15 +39,15 @@ def estimate_spectrum(run: Run) -> Spectrum:
     largest = float(values[-1] + abs(beta * vectors[-1, -1]))
     if largest <= 0:
         return Spectrum(unit, 1.0)
-    positive = values[values > 100 * smooth.eps * largest]
+    positive = values[values > 100 * loss.eps * largest]
     return Spectrum(largest * unit, largest / float(positive.min(initial=largest)))
 
 
 def condition_number(run: Run) -> float:
     """κ(A): exact for a small A that may be definite, else the estimate."""
-    smooth = run.problem.smooth
-    if smooth.n <= min(_EXACT_UP_TO, smooth.rank):
-        values = eigvalsh(Part(smooth, None).block())
-        if values[0] > smooth.n * smooth.eps * values[-1]:
+    loss = run.problem.loss
+    if loss.n <= min(_EXACT_UP_TO, loss.rank):
+        values = eigvalsh(ReducedHessian(loss).block())
+        if values[0] > loss.n * loss.eps * values[-1]:
             return float(values[-1] / values[0])
     return estimate_spectrum(run).condition

@@ -7,19 +7,19 @@ entry a coordinate, and callers floor it at the precision of the gradient. Every
 import math
 
 from .._backend import Array, CGEnd, CGResult, conjugate_gradient
-from .._problem import Face, Part, Run
+from .._problem import Face, ReducedHessian, Run
 
 
-def line_search(run: Run, part: Part, face: Face, x: Array, residual: Array, d: Array) -> Array:
+def line_search(run: Run, reduced: ReducedHessian, face: Face, x: Array, residual: Array, d: Array) -> Array:
     """The least point on the line from x along d, up to the first breakpoint."""
-    backend = part.backend
-    slope, curvature, blur = backend.floats(residual @ d, d @ part.product(d), backend.xp.abs(d) @ part.scale)
-    part.smooth.blame_operator(curvature)
-    if not slope < -run.best.smooth.grain * blur:
+    backend = reduced.backend
+    slope, curvature, length = backend.floats(residual @ d, d @ reduced.product(d), backend.xp.abs(d) @ reduced.scale)
+    reduced.loss.blame_operator(curvature)
+    if not slope < -run.best.evaluation.irreducible_error * length:
         return x
     step = backend.step_to_boundary(x, d, face.lower, face.upper)
-    if curvature <= 100 * part.smooth.eps * blur * blur:
-        run.examine(part.put(backend.xp.zeros(part.smooth.n, dtype=d.dtype), d))
+    if curvature <= 100 * reduced.loss.eps * length * length:
+        run.examine(reduced.spread(d))
     if curvature > 0:
         step = min(step, -slope / curvature)
     return backend.trial_point(x, d, step, face.lower, face.upper) if math.isfinite(step) else x
@@ -27,36 +27,36 @@ def line_search(run: Run, part: Part, face: Face, x: Array, residual: Array, d: 
 
 def tpcg1(run: Run, face: Face, x: Array, gradient: Array, epsilon: Array) -> CGResult:
     """Subroutine 1: CG on the face, until |pᵢ| ≤ εᵢ or an iterate reaches the boundary."""
-    smooth = run.problem.smooth
+    loss = run.problem.loss
     found = conjugate_gradient(
-        smooth.backend,
-        smooth.product,
+        loss.backend,
+        loss.product,
         x,
         gradient + face.slope,
         face.free.astype(x.dtype),
         intervals=(face.lower, face.upper),
         limit=epsilon,
-        flat=4 * smooth.eps * float(smooth.scale.min()) ** 2,
-        max_steps=20 * smooth.n + 200,  # Theorem 3.1's n + 1 holds in exact arithmetic only
+        flat=4 * loss.eps * float(loss.scale.min()) ** 2,
+        max_steps=20 * loss.n + 200,  # Theorem 3.1's n + 1 holds in exact arithmetic only
         expired=run.expired,
     )
     if found.end != CGEnd.FLAT:
         return found
     # α_cg = ∞ (footnote 3): go to the boundary. If there is none, this is the ray of Theorem A.2 (ii).
-    y = line_search(run, Part(smooth, None), face, found.x, found.residual, found.direction)
+    y = line_search(run, ReducedHessian(loss), face, found.x, found.residual, found.direction)
     reached = bool((face.inside(y).free != face.inside(found.x).free).any())
     return found._replace(x=y, end=CGEnd.BOUNDARY if reached else CGEnd.FLAT, steps=found.steps + 1)
 
 
 def tpcg2(run: Run, face: Face, x: Array, gradient: Array, epsilon: Array) -> Array:
     """Subroutine 2: TPCG1 again and again, each time on the smaller face that it reached."""
-    xp, smooth = run.problem.xp, run.problem.smooth
-    for _ in range(smooth.n + 1):  # Theorem 3.2 (ii)
+    xp, loss = run.problem.xp, run.problem.loss
+    for _ in range(loss.n + 1):  # Theorem 3.2 (ii)
         if not bool((face.free & (xp.abs(gradient + face.slope) > epsilon)).any()):  # step 1
             break
         found = tpcg1(run, face, x, gradient, epsilon)  # step 2
         x = found.x
         if found.end != CGEnd.BOUNDARY or run.expired():
             break
-        face, gradient = face.inside(x), smooth.evaluate(x).gradient  # step 3
+        face, gradient = face.inside(x), loss.evaluate(x).gradient  # step 3
     return x

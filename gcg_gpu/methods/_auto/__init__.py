@@ -1,11 +1,10 @@
 """The default method. It keeps the paper's frame: release by the subgradient, minimise on a face, stop at
-its boundary. docs/methods.md lists what it adds."""
+its boundary. Start reading at `rounds.py`, with docs/methods.md open."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NoReturn
+from typing import ClassVar
 
-from ..._problem import Run
-from .._base import Method
+from .._base import Method, Solver
 from .rounds import Rounds
 
 
@@ -15,5 +14,5 @@ class Auto(Method):
 
     _default_max_iter: ClassVar[int] = 10_000
 
-    def _iterate(self, run: Run) -> NoReturn:
-        Rounds(run.problem).iterate(run)
+    def _solver(self, for_path: bool = False) -> Solver:
+        return Rounds(for_path)

@@ -4,89 +4,118 @@ import math
 
 import numpy as np
 
-from ..._problem import Part, Penalty, Point, Problem
+from ..._backend import Array
+from ..._problem import Loss, Point, Problem, ReducedHessian, Run
 from ..._problem.newton import MAX_BLOCK
+from .face_solver import Subproblem
 
-_SMALLEST = 100
+#: The least size of a set; the fewest held coordinates in it, as a count and for each free one.
+_SMALLEST, _FEWEST_HELD, _HELD_PER_FREE = 100, 32, 1 / 4
 #: With the gathering of its columns, a round on a tall X costs about this many passes.
 _PASSES_A_ROUND = 4
-#: What a round costs the interpreter, in the operators' units.
-_ROUND_OVERHEAD = 4e5
+#: Rounds that follow those of the continuation.
+_FINAL_ROUNDS = 2
 #: New columns may cost about this many rounds' products. Fewer mean more rounds; more are mostly wasted.
 _COLUMN_BUDGET = 0.7
+#: Held coordinates beyond this many times the rank are of no use.
+_MOST_HELD_PER_RANK = 4
+#: A face with this share of the rank is nearly square, and a set with this share of all coordinates nearly whole.
+_NEARLY_SQUARE, _NEARLY_WHOLE = 0.9, 0.8
+#: If over one in this many of the held coordinates became free, the support is still far larger than the set.
+_HUNGRY = 3
 
 
 class WorkingSet:
     """Coordinates keep their slots, so that what is stored by slot stays valid from round to round."""
 
     def __init__(self, problem: Problem) -> None:
-        self.columns = np.empty(0, dtype=np.int64)  # on the host
-        self.part: Part | None = None
-        self._free = 0  # at the last change
+        self._columns: Array = np.empty(0, dtype=np.int64)  # on the host
+        self._reduced: ReducedHessian | None = None
+        self._free_at_last_change = 0
         self._member = problem.xp.zeros(problem.n, dtype=np.bool_)
 
-    def update(self, problem: Problem, penalty: Penalty, point: Point, rounds: int, rough: bool = False) -> bool:
-        """Returns whether a coordinate that was outside had to come in.
+    def subproblem(self, run: Run, point: Point, multiples: list[float], repeats: int = 0) -> Subproblem:
+        assert self._reduced is not None
+        return Subproblem(run, point, self._reduced, self._columns, multiples, repeats)
 
-        At least `rounds` rounds lie ahead. `rough` says that Gram entries come at half price, from float32.
+    def take_all(self, problem: Problem) -> None:
+        """In the natural order, so that no columns are copied."""
+        self._columns, self._reduced = np.arange(problem.n), ReducedHessian(problem.loss)
+
+    def update(self, problem: Problem, point: Point, multiple: float, rounds_ahead: int, in_float32: bool) -> bool:
+        """For the problem at this multiple of τ. Returns whether a coordinate that was outside had to come in.
+
+        `in_float32` says that Gram entries come at half price.
         """
-        if self.part is not None and self.part.smooth is not problem.smooth:  # a path has changed the ridge
-            self.part = Part(problem.smooth, self.part.index)
-        xp, backend, n = problem.xp, problem.backend, problem.n
-        if len(self.columns) == n:
+        xp, backend, loss = problem.xp, problem.backend, problem.loss
+        if self._reduced is not None and self._reduced.loss is not loss:  # a path has changed the ridge
+            self._reduced = ReducedHessian(loss, self._reduced.index)
+        if len(self._columns) == problem.n:
             return False
-        score = xp.where(point.held, penalty.pressure(point.x, point.gradient) / problem.smooth.scale, xp.inf)
-        pressing = score > point.smooth.grain
-        counts = (xp.count_nonzero(mask) for mask in (~point.held, pressing, pressing & ~self._member))
+
+        pressure = problem.penalty.times(multiple).pressure(point.x, point.gradient)
+        score = xp.where(point.held, pressure / loss.scale, xp.inf)
+        needed = score > point.evaluation.irreducible_error
+        counts = (xp.count_nonzero(mask) for mask in (~point.held, needed, needed & ~self._member))
         free, wanted, missing = map(int, backend.floats(*counts))
-        if missing == 0 and self.part is not None:
+        if missing == 0 and self._reduced is not None:
             return False
-        room = self._room(problem, free)
-        # If many of those that came in last time stayed free, the support is still far larger than the set.
-        if 3 * (free - self._free) > len(self.columns) - self._free > 0:
-            room = max(room, min(free, (problem.smooth.rank - free) // 3))
-        target, self._free = min(free + room, n), free
-        if free + _SMALLEST <= MAX_BLOCK and problem.smooth.operator.is_dense:
-            target = min(target, MAX_BLOCK)
-        if self._whole_is_cheaper(problem, target, (rounds + 2) * (2 if rough else 1)):
-            self._take_all(problem)
+
+        size = self._size_for(loss, free)
+        self._free_at_last_change = free
+        rounds = (rounds_ahead + _FINAL_ROUNDS) * (2 if in_float32 else 1)
+        if self._whole_is_cheaper(loss, size, rounds):
+            self.take_all(problem)
+        else:  # as many again as press now, since those that nearly press are likely to do so soon
+            chosen = backend.largest(score, min(size, free + 2 * (wanted - free) + _FEWEST_HELD))
+            self._admit(loss, chosen, score, size)
+        return True
+
+    def _size_for(self, loss: Loss, free: int) -> int:
+        held = max(_affordable_columns(loss, free), int(_HELD_PER_FREE * free), _SMALLEST - free, _FEWEST_HELD)
+        were_held = len(self._columns) - self._free_at_last_change
+        became_free = free - self._free_at_last_change
+        if _HUNGRY * became_free > were_held > 0:
+            held = max(held, min(free, (loss.rank - free) // _HUNGRY))
+        size = min(free + held, loss.n)
+        fits_a_block = free + _SMALLEST <= MAX_BLOCK and loss.operator.is_dense
+        return min(size, MAX_BLOCK) if fits_a_block else size
+
+    def _whole_is_cheaper(self, loss: Loss, size: int, rounds: int) -> bool:
+        """A tall X can be cheaper as one whole Gram matrix than as many rounds of products."""
+        operator, (m, n) = loss.operator, loss.operator.shape
+        if 2 * len(self._columns) > n > 4 * _SMALLEST:  # much of it is at hand, in another order
+            return False
+        if size >= _NEARLY_WHOLE * n:
             return True
-        # Coordinates that nearly press are likely to do so soon.
-        chosen = backend.largest(score, min(target, free + 2 * (wanted - free) + 32))
-        new = backend.download(xp.sort(chosen[~self._member[chosen]]))
-        columns = self.columns.copy()
-        surplus = min(len(columns) + len(new) - target, len(new))
+        return n <= min(MAX_BLOCK, m) and operator.gram_cost(n) <= _PASSES_A_ROUND * rounds * operator.pass_cost
+
+    def _admit(self, loss: Loss, chosen: Array, score: Array, size: int) -> None:
+        """Bring `chosen` in. Beyond `size`, each takes the slot of a member with a low score."""
+        backend = loss.backend
+        new = backend.download(backend.xp.sort(chosen[~self._member[chosen]]))
+        columns = self._columns.copy()
+        surplus = min(len(columns) + len(new) - size, len(new))
         if surplus > 0:
-            assert self.part is not None
-            score[chosen] = xp.inf
-            slots = np.argpartition(backend.download(self.part.take(score)), surplus - 1)[:surplus]
+            assert self._reduced is not None
+            score[chosen] = np.inf
+            slots = np.argpartition(backend.download(self._reduced.take(score)), surplus - 1)[:surplus]
             self._member[backend.upload(columns[slots])] = False
             columns[slots], new = new[:surplus], new[surplus:]
         self._member[chosen] = True
-        self.columns = np.concatenate([columns, new])
-        self.part = Part(problem.smooth, backend.upload(self.columns))
-        return True
+        self._columns = np.concatenate([columns, new])
+        self._reduced = ReducedHessian(loss, backend.upload(self._columns))
 
-    def _whole_is_cheaper(self, problem: Problem, target: int, rounds: int) -> bool:
-        """A tall X can be cheaper as one whole Gram matrix than as many rounds of products."""
-        operator, n = problem.smooth.operator, problem.n
-        if 2 * len(self.columns) > n and n > 4 * _SMALLEST:  # much of it is at hand, in another order
-            return False
-        products = _PASSES_A_ROUND * rounds * (operator.cost + operator.latency)
-        return 5 * target >= 4 * n or (n <= min(MAX_BLOCK, operator.shape[0]) and operator.gram_cost(n) <= products)
 
-    def _room(self, problem: Problem, free: int) -> int:
-        """How many held coordinates to take: e with e·(2·free + e) columns' worth of Gram entries in budget."""
-        operator, n = problem.smooth.operator, problem.n
-        probe = min(n, max(_SMALLEST, 2 * free))
-        per_entry = max(operator.gram_cost(probe), 1.0) / probe**2
-        budget = _COLUMN_BUDGET * (operator.cost + operator.latency + 30 * n + _ROUND_OVERHEAD) / per_entry
-        affordable = min(int(math.sqrt(free * free + budget)) - free, 4 * problem.smooth.rank)
-        # Columns cost CG little. And on a nearly square face each release forces a drop, so rounds cost most.
-        if not operator.is_dense or free > MAX_BLOCK or 10 * free > 9 * problem.smooth.rank:
-            affordable = max(affordable, free)
-        return max(affordable, free // 4, _SMALLEST - free, 32)
-
-    def _take_all(self, problem: Problem) -> None:
-        """In the natural order, so that no columns are copied."""
-        self.columns, self.part = np.arange(problem.n), Part(problem.smooth, None)
+def _affordable_columns(loss: Loss, free: int) -> int:
+    """How many held coordinates to take: e of them add e·(2·free + e) Gram entries, which must be within budget."""
+    operator, rates = loss.operator, loss.backend.rates
+    probe = min(loss.n, max(_SMALLEST, 2 * free))
+    entry_cost = max(operator.gram_cost(probe), 1.0) / probe**2
+    round_cost = operator.pass_cost + rates.ranked_coordinate * loss.n + rates.round
+    entries = _COLUMN_BUDGET * round_cost / entry_cost
+    affordable = min(int(math.sqrt(free * free + entries)) - free, _MOST_HELD_PER_RANK * loss.rank)
+    # Columns cost CG little. And on a nearly square face each release forces a drop, so rounds cost most.
+    likely_cg = not operator.is_dense or free > MAX_BLOCK
+    nearly_square = free > _NEARLY_SQUARE * loss.rank
+    return max(affordable, free) if likely_cg or nearly_square else affordable

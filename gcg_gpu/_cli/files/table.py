@@ -10,7 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from .._extras import require
+from ..._extras import require
 from .common import InputError, Reading, listed, require_room, shown
 from .layout import SAMPLE, Layout, Row, data_rows, find_delimiter, find_layout, split_rows, tidy
 from .numbers import depends_on_style, is_missing, settled_mark, split_unit, styles_of, value_of

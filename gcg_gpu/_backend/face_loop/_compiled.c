@@ -1,4 +1,4 @@
-/* The small-face loop, compiled. `face_loop_numpy.py` is its twin and describes the algorithm; the two
+/* The small-face loop, compiled. `twin.py` is its twin and describes the algorithm; the two
  * have the same functions in the same order. BLAS and LAPACK are SciPy's, through its Cython capsules,
  * so building this needs no headers but Python's. */
 
@@ -268,9 +268,9 @@ static int load(const char* module_name, const char* name, void* target) {
 }
 
 static PyMethodDef functions[] = {{"face_loop", face_loop, METH_VARARGS, NULL}, {NULL, NULL, 0, NULL}};
-static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_face_loop_c", NULL, -1, functions, NULL, NULL, NULL, NULL};
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_compiled", NULL, -1, functions, NULL, NULL, NULL, NULL};
 
-PyMODINIT_FUNC PyInit__face_loop_c(void) {
+PyMODINIT_FUNC PyInit__compiled(void) {
     const char *blas = "scipy.linalg.cython_blas", *lapack = "scipy.linalg.cython_lapack";
     if (!load(blas, "daxpy", &daxpy) || !load(blas, "drot", &drot) || !load(blas, "dtrsv", &dtrsv) ||
         !load(blas, "dtrsm", &dtrsm) || !load(blas, "dsyrk", &dsyrk) || !load(lapack, "dpotrf", &dpotrf))

@@ -13,31 +13,36 @@ from typing import NamedTuple
 
 from .._backend import Array
 from .._operators import OutOfTime
-from .newton import FaceSolver
-from .problem import Point, Problem
-from .smooth import LeastSquares, Part
+from .._problem import Certificate, Penalty, Point, ReducedHessian
+from .._problem.newton import HessianSolver
+from .squared_error import SquaredError, residual_of
 
 #: Rounding in zᵢ is taken as at most this many eps·‖Xᵢ‖·‖θ‖.
 _ROUNDING = 4.0
 #: A τᵢ below this many times that rounding is met only to rounding, as τᵢ = 0 is.
 _FAINT = 2e3
+#: Corrections of the dual point. From the third on, they reach below the factor's shift.
+_CORRECTIONS, _FIRST_PAST_SHIFT = 5, 2
 
 
-class Certificate(NamedTuple):
-    gap: float  # inf without a usable dual point
-    dual: Array | None
-    corrected: bool = False
+class DualPoint(NamedTuple):
+    theta: Array
+    z: Array  # Xᵀθ
 
 
-def paper_bounds(problem: Problem, point: Point) -> tuple[float, float]:
+def paper_bounds(penalty: Penalty, point: Point) -> tuple[float, float]:
     """F − F_low1 of (4.5) and F − F_low2 of (4.10), with ‖·‖∞/τ taken coordinate by coordinate."""
-    xp, tau, x, objective = problem.xp, problem.penalty.tau, point.x, point.objective
+    xp, tau, x, objective = penalty.backend.xp, penalty.tau, point.x, point.objective
     if not bool((tau > 0).all()):
         return math.inf, math.inf
-    slope_x, steepest, v_x, v_most = problem.backend.floats(
+    slope_x, steepest, v_x, v_most = penalty.backend.floats(
         point.gradient @ x, (xp.abs(point.gradient) / tau).max(), point.v @ x, (xp.abs(point.v) / tau).max()
     )
     return slope_x + point.penalty_value + max(steepest - 1, 0) * objective, v_most * objective + v_x
+
+
+def _total(values: Array) -> Array:
+    return values.sum(axis=-1, keepdims=True)
 
 
 class Certifier:
@@ -46,29 +51,30 @@ class Certifier:
     With `columns`, only `gaps` applies: to vectors cut down to those coordinates.
     """
 
-    def __init__(self, problem: Problem, eps: float, columns: Array | None = None) -> None:
-        assert isinstance(problem.smooth, LeastSquares)
-        self._problem, self._smooth, self._eps = problem, problem.smooth, eps
-        self._part, self._penalty = Part(problem.smooth, columns), problem.penalty.subset(columns)
+    def __init__(self, loss: SquaredError, penalty: Penalty, eps: float, columns: Array | None = None) -> None:
+        self._loss, self._eps, self._xp = loss, eps, loss.backend.xp
+        reduced = ReducedHessian(loss, columns)
+        self._penalty, self._ridge = penalty.subset(columns), reduced.ridge
+        self._norms = reduced.take(loss.uncentred_norms)
 
     def least_plain_gap(self, point: Point) -> float:
         """About the least that `plain` can give, at a tenth of its cost: a hint, and 0 but for a plain lasso."""
-        xp, penalty = self._problem.xp, self._penalty
-        if penalty.bounded or self._smooth.ridge is not None:
+        xp, penalty = self._xp, self._penalty
+        if penalty.bounded or self._ridge is not None:
             return 0.0
-        steepest, v_x = self._problem.backend.floats((xp.abs(point.gradient) / penalty.tau).max(), point.v @ point.x)
+        steepest, v_x = penalty.backend.floats((xp.abs(point.gradient) / penalty.tau).max(), point.v @ point.x)
         shrink = 1 / max(steepest, 1.0)
         return (1 - shrink) * point.penalty_value + shrink * v_x if math.isfinite(steepest) else 0.0
 
     def plain(self, point: Point, enough: float = 0.0) -> Certificate:
         """From the residual, with no product. Work stops at a gap of `enough`."""
-        found = self._gap(point, point.smooth.residual, self._correlation(point))
+        found = self._certificate(point, self._residual_as_dual(point))
         if found.gap > enough and found.dual is not None:
-            paper = min(paper_bounds(self._problem, point))
+            paper = min(paper_bounds(self._penalty, point))
             if paper < found.gap:
                 # Rounding in the gradient enters both bounds, as it does the duality gap.
-                error = float((self._smooth.reach / self._problem.penalty.tau).max()) * point.smooth.noise
-                paper += 2 * _ROUNDING * error * point.objective + point.smooth.value_noise
+                error = float((self._norms / self._penalty.tau).max()) * point.evaluation.gradient_error
+                paper += 2 * _ROUNDING * error * point.objective + point.evaluation.value_error
             found = found._replace(gap=min(found.gap, paper))
         return found
 
@@ -78,93 +84,87 @@ class Certifier:
         On ill-conditioned data the residual is a poor dual point even at the optimum, and with
         unpenalised coordinates it is no dual point at all.
         """
-        xp, smooth, penalty = self._problem.xp, self._smooth, self._problem.penalty
+        xp, loss, penalty, x = self._xp, self._loss, self._penalty, point.x
         best = self.plain(point, enough)
-        theta, z, x = point.smooth.residual, self._correlation(point), point.x
-        wanted = penalty.tau * xp.sign(x) + (0 if smooth.ridge is None else smooth.ridge * x)
+        theta, z = self._residual_as_dual(point)
+        wanted = penalty.tau * xp.sign(x) + (0 if loss.ridge is None else loss.ridge * x)
         members, solver = ~point.held, None
-        for attempt in range(5):
+        for attempt in range(_CORRECTIONS):
             if best.gap <= enough or (attempt and expired()):
                 break
             floor = self._eps * math.sqrt(float(theta @ theta))
             if attempt and best.dual is None:
                 # No shrinking mends an unpenalised coordinate that presses outward from its bound.
-                pressed = point.held & (penalty.tau == 0) & (penalty.pressure(x, -z) > floor * smooth.reach)
+                pressed = point.held & (penalty.tau == 0) & (penalty.pressure(x, -z) > floor * self._norms)
                 if bool((pressed & ~members).any()):
                     members, solver = members | pressed, None
             if solver is None:
                 if not bool(members.any()):
                     continue
-                part = Part(smooth, xp.flatnonzero(members))
+                reduced = ReducedHessian(loss, xp.flatnonzero(members))
                 try:
-                    solver = FaceSolver(part, steps, expired)
+                    solver = HessianSolver(reduced, steps, expired)
                 except OutOfTime:
                     return best
-            error = part.take(wanted - z)
-            if attempt and float((xp.abs(error) / part.take(smooth.reach)).max()) <= floor:
+            error = reduced.take(wanted - z)
+            if attempt and float((xp.abs(error) / reduced.take(self._norms)).max()) <= floor:
                 break
-            step = solver.solve(error, floor, past_shift=attempt >= 2)
-            theta = theta + part.operator.matvec(step)
-            if part.ridge is not None:
-                wanted = part.put(wanted, part.take(wanted) - part.ridge * step)
-            z = smooth.operator.rmatvec(theta)
-            best = min(best, self._gap(point, theta, z), key=lambda certificate: certificate.gap)
+            step = solver.solve(error, floor, past_shift=attempt >= _FIRST_PAST_SHIFT)
+            theta = theta + reduced.operator.matvec(step)
+            if reduced.ridge is not None:
+                wanted = reduced.put(wanted, reduced.take(wanted) - reduced.ridge * step)
+            z = loss.operator.rmatvec(theta)
+            best = min(best, self._certificate(point, DualPoint(theta, z)), key=lambda found: found.gap)
             if attempt and not solver.factored:
                 break
         return best._replace(corrected=True)
 
-    def _correlation(self, point: Point) -> Array:
-        """Xᵀr, from the gradient."""
-        return -point.gradient if self._smooth.ridge is None else self._smooth.ridge * point.x - point.gradient
+    def _residual_as_dual(self, point: Point) -> DualPoint:
+        """Xᵀr comes from the gradient."""
+        z = -point.gradient if self._ridge is None else self._ridge * point.x - point.gradient
+        return DualPoint(residual_of(point.evaluation), z)
 
-    def _gap(self, point: Point, theta: Array, z: Array) -> Certificate:
-        found = self.gaps(self._problem.penalty.tau, point.x, point.smooth.residual, theta, z)
-        gap, factor = self._problem.backend.floats(*(value[0] for value in found))
-        return Certificate(gap, factor * theta) if gap < math.inf else Certificate(math.inf, None)
+    def _certificate(self, point: Point, dual: DualPoint) -> Certificate:
+        gaps, factors = self.gaps(self._penalty.tau, point.x, residual_of(point.evaluation), dual)
+        gap, factor = self._loss.backend.floats(gaps[0], factors[0])
+        return Certificate(gap, factor * dual.theta) if gap < math.inf else Certificate(math.inf, None)
 
-    def gaps(self, tau: Array, x: Array, residual: Array, theta: Array, z: Array) -> tuple[Array, Array]:
+    def gaps(self, tau: Array, x: Array, residual: Array, dual: DualPoint) -> tuple[Array, Array]:
         """The duality gap and the factor on θ behind it, for vectors or for stacks of them, one a row.
 
         The better of θ shrunk until |zᵢ| ≤ τᵢ, and θ shrunk only where no ridge or bound makes it feasible.
         """
-        xp, penalty, eps, reach = (
-            self._problem.xp,
-            self._penalty,
-            self._eps,
-            self._part.take(self._smooth.reach),
-        )
-
-        def total(values: Array) -> Array:
-            return values.sum(axis=-1, keepdims=True)
-
+        xp, penalty, eps, (theta, z) = self._xp, self._penalty, self._eps, dual
         size = xp.abs(x)
-        rounding = (_ROUNDING * eps * xp.sqrt(total(theta * theta))) * reach
-        strict = tau > _FAINT * rounding
+        z_error = (_ROUNDING * eps * xp.sqrt(_total(theta * theta))) * self._norms
+        enforced = tau > _FAINT * z_error
         if penalty.bounded:
-            strict = strict & xp.where(z > 0, x < penalty.upper, x > penalty.lower)
-        ratio = (xp.abs(z) + rounding) / xp.where(strict, tau, xp.inf)
-        spread = total((size * reach) ** 2)
-        blur = eps * (self._smooth.y_norm * (spread > 0) + xp.sqrt(spread))  # in r; that of x = 0 is y itself
-        allowance, forgiven = total(size * (rounding + 4 * eps * tau)), rounding * ~strict
+            enforced = enforced & xp.where(z > 0, x < penalty.upper, x > penalty.lower)
+        ratio = (xp.abs(z) + z_error) / xp.where(enforced, tau, xp.inf)
+        squared_terms = _total((size * self._norms) ** 2)
+        # At x = 0 the residual is y itself, with no error.
+        residual_error = eps * (self._loss.y_norm * (squared_terms > 0) + xp.sqrt(squared_terms))
+        allowance, forgiven = _total(size * (z_error + 4 * eps * tau)), z_error * ~enforced
 
-        def gap(factor: Array) -> Array:
-            miss = xp.sqrt(total((residual - factor * theta) ** 2)) + blur
-            return miss * miss / 2 + xp.maximum(total(self._terms(tau, x, factor * z, forgiven)), 0) + allowance
+        def gap(factor: Array | float) -> Array:
+            distance = xp.sqrt(_total((residual - factor * theta) ** 2)) + residual_error
+            terms = _total(self._terms(tau, x, factor * z, forgiven))
+            return distance * distance / 2 + xp.maximum(terms, 0) + allowance
 
         factor = 1 / xp.maximum(ratio.max(axis=-1, keepdims=True), 1)
         shrunk = gap(factor)
-        if self._part.ridge is None and not penalty.bounded:
+        if self._ridge is None and not penalty.bounded:
             return shrunk, factor
         needed = 1.0
-        if self._part.ridge is None:
-            endless = xp.where(z > 0, penalty.upper == xp.inf, penalty.lower == -xp.inf)
-            needed = 1 / xp.maximum((ratio * endless).max(axis=-1, keepdims=True), 1)
+        if self._ridge is None:
+            unbounded = xp.where(z > 0, penalty.upper == xp.inf, penalty.lower == -xp.inf)
+            needed = 1 / xp.maximum((ratio * unbounded).max(axis=-1, keepdims=True), 1)
         kept = gap(needed)
         return xp.where(kept < shrunk, kept, shrunk), xp.where(kept < shrunk, needed, factor)
 
     def _terms(self, tau: Array, x: Array, z: Array, forgiven: Array) -> Array:
         """The supremum for each coordinate; inf where z is infeasible by more than `forgiven`."""
-        xp, penalty, ridge = self._problem.xp, self._penalty, self._part.ridge
+        xp, penalty, ridge = self._xp, self._penalty, self._ridge
         if ridge is None and not penalty.bounded:
             feasible = xp.abs(z) <= tau + forgiven
             return xp.where(feasible, xp.maximum(tau * xp.abs(x) - z * x, 0), xp.inf)

@@ -1,0 +1,6 @@
+"""The losses, one a file. Each answers what `_problem.Loss` asks."""
+
+from .least_squares import LeastSquares
+from .quadratic import Quadratic
+
+__all__ = ["LeastSquares", "Quadratic"]

@@ -1,0 +1,90 @@
+"""The value, gradient and curvature of least squares. `least_squares` adds the proofs, which are built on these."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend import Array
+from .._operators import Centring, Operator, Rows
+from .._problem import Evaluation, Loss, ReducedHessian
+from .._problem.loss import in_float64
+
+
+class Columns(NamedTuple):
+    """What the survey of X found. Norms count the ridge too."""
+
+    scale: Array
+    #: The norms as rounding sees them: with any mean that is removed only after a product.
+    uncentred_norms: Array
+    #: Xᵀy
+    correlation: Array
+    #: An upper bound on X's rank.
+    rank: int
+
+
+class SquaredError(Loss):
+    """½‖Xx − y‖² + ½ Σ ridgeᵢxᵢ². X and y are centred and weighted already."""
+
+    products_a_step = 2
+
+    def __init__(self, X: Operator, y: Array, ridge: Array | None, columns: Columns) -> None:
+        super().__init__(X, columns.scale)
+        self.y, self.y_norm = y.astype(self.dtype, copy=False), math.sqrt(float(y @ y))
+        self.ridge = None if ridge is None else ridge.astype(self.dtype, copy=False)
+        self.rank = columns.rank if ridge is None else self.n
+        self.uncentred_norms, self.linear_term = columns.uncentred_norms, columns.correlation
+        self.gains_from_float32_blocks = X.is_dense
+
+    def evaluate(self, x: Array, reduced: ReducedHessian | None = None) -> Evaluation:
+        xp = self.backend.xp
+        nonzeros = int(xp.count_nonzero(x))
+        if nonzeros == 0:
+            return self.evaluation(x, self.y, self.linear_term.astype(self.dtype, copy=False))
+        if reduced is not None and int(xp.count_nonzero(inside := reduced.take(x))) == nonzeros:
+            residual = self.y - reduced.operator.matvec(inside)
+        else:
+            residual = self.y - self.operator.matvec(x)
+        return self.evaluation(x, residual, self.operator.rmatvec(residual))
+
+    def evaluation(self, x: Array, residual: Array, correlation: Array) -> Evaluation:
+        """From r = y − Xx and Xᵀr."""
+        r, terms = in_float64(residual), x * self.uncentred_norms
+        squared_residual, squared_terms = self.backend.floats(r @ r, terms @ terms)
+        value, gradient, residual_norm = squared_residual / 2, -correlation, math.sqrt(squared_residual)
+        if self.ridge is not None:
+            ridge_gradient = self.ridge * x
+            value += float(in_float64(ridge_gradient) @ in_float64(x)) / 2
+            gradient = gradient + ridge_gradient
+        error = self.eps * (self.y_norm + math.sqrt(squared_terms))
+        return Evaluation(
+            value=value,
+            gradient=gradient,
+            value_error=2 * error * (residual_norm + error) + 4 * self.eps * value,
+            gradient_error=error,
+            irreducible_error=self.eps * residual_norm,
+            residual=residual,
+            residual_norm=residual_norm,
+        )
+
+    def restrict(self, index: Array) -> Operator:
+        return self.operator.columns(index)
+
+    def product_by(self, operator: Operator, ridge: Array | None, d: Array) -> Array:
+        product = operator.rmatvec(operator.matvec(d))
+        return product if ridge is None else product + ridge * d
+
+    def block(self, reduced: ReducedHessian, new: Rows, in_float32: bool) -> Array:
+        rows = new if isinstance(new, slice) else self.backend.upload(new)
+        block = reduced.operator.gram(None, rows, Centring(), in_float32)
+        if reduced.ridge is not None:
+            block[np.arange(len(block)), np.arange(reduced.size)[new]] += self.backend.download(reduced.ridge)[new]
+        return block
+
+    def block_cost(self, reduced: ReducedHessian) -> float:
+        return reduced.operator.gram_cost(reduced.size)
+
+
+def residual_of(evaluation: Evaluation) -> Array:
+    assert evaluation.residual is not None
+    return evaluation.residual

@@ -1,0 +1,101 @@
+"""A prepared least-squares problem: single solves, paths, and its twins for other rows and targets."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._backend import Array
+from .._inputs import Home, Placement
+from .._operators import Operator
+from .._problem import Problem
+from .._result import Path
+from ..methods import Auto
+from .lasso_model import LassoModel, Observations
+from .options import Options
+from .path import Levels, PathSolver
+from .prepared import OnDevice, PenaltyInput, Prepared
+from .solve import Solve
+
+_PREDICTION_BYTES = 1 << 27
+
+
+class PreparedLasso(Prepared[LassoModel]):
+    def __init__(
+        self,
+        X: Placement,
+        observations: Observations,
+        penalty: PenaltyInput,
+        *,
+        ridge: float = 0.0,
+        standardize: bool = False,
+    ) -> None:
+        super().__init__(X, penalty)
+        self.observations, self.standardize = observations, standardize
+        #: For the jobs that follow. Changing it costs no pass over X.
+        self.ridge = ridge
+
+    def observing(self, **changes: object) -> "PreparedLasso":
+        """With other `Observations`, such as a fold's weights, on the same placed matrix."""
+        observations = self.observations._replace(**changes)  # type: ignore[arg-type]
+        return PreparedLasso(self.matrix, observations, self._penalty, ridge=self.ridge, standardize=self.standardize)
+
+    def total_weight(self) -> float:
+        return self._run(lambda on_device: on_device.model.total_weight)
+
+    def deviations(self) -> Array:
+        return self._run(lambda on_device: on_device.model.backend.download(on_device.model.deviations()))
+
+    def largest_multiple(self, options: Options) -> float:
+        """τ_max, as a multiple of τ. A coefficient whose bounds keep it from the way it is pulled does not raise it."""
+
+        def job(on_device: OnDevice[LassoModel]) -> float:
+            model, penalty, xp = on_device.model, on_device.penalty, on_device.model.backend.xp
+            penalised, bounds_alone = penalty.tau > 0, penalty.times(0.0)
+            problem = Problem(model.loss, bounds_alone)
+            point = problem.origin
+            if bool((~penalised & (penalty.lower < penalty.upper)).any()):  # fit the unpenalised coefficients first
+                solve = Solve(replace(options, method=Auto(), callback=None, verbose=False), Home(model.backend))
+                solve(model, bounds_alone.holding(penalised, point.x), Auto()._solver(), start=point)
+                point = problem.point(solve.point.x, solve.point.evaluation)
+            return float((xp.abs(point.v) / xp.where(penalised, penalty.tau, xp.inf)).max())
+
+        return self._run(job, options)
+
+    def path(
+        self,
+        levels: Levels,
+        options: Options,
+        x0: ArrayLike | None = None,
+        advance: Callable[[int], None] | None = None,
+    ) -> Path:
+        """`advance` hears how many penalties were just done."""
+
+        def job(on_device: OnDevice[LassoModel]) -> Path:
+            solver = on_device.solver(options.method, for_path=True)
+            path = PathSolver(on_device.model, on_device.penalty, solver, options, self.matrix.home)
+            return path.solve(levels, x0, advance)
+
+        return self._run(job, options)
+
+    def mean_squared_errors(self, coefs: Array, intercepts: Array, y: Array, weights: Array) -> Array:
+        """Of each row of `coefs`. All arrays are on the host."""
+
+        def job(X: Operator) -> Array:
+            errors, step = np.empty(len(coefs)), max(1, X.workspace(_PREDICTION_BYTES) // (8 * max(X.shape)))
+            for start in range(0, len(coefs), step):
+                cut = slice(start, start + step)
+                fitted = X.backend.download(X.in_float64().matmat(X.backend.upload(coefs[cut].T)))
+                errors[cut] = np.average((fitted + intercepts[cut] - y[:, None]) ** 2, axis=0, weights=weights)
+            return errors
+
+        return self.matrix.run(job)
+
+    def _survey(self, matrix: Operator) -> LassoModel:
+        return LassoModel(matrix, self.observations, self.ridge, self.standardize)
+
+    def _ready(self, matrix: Operator) -> OnDevice[LassoModel]:
+        on_device = super()._ready(matrix)
+        on_device.model.set_ridge(self.ridge)
+        return on_device

@@ -1,0 +1,147 @@
+"""Least squares from checked input: weights, centring and the columns' norms, from one pass over X."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._backend import Array
+from .._inputs.checks import as_vector, as_weights
+from .._losses import LeastSquares
+from .._losses.squared_error import Columns
+from .._operators import Centred, Centring, Operator
+from .._problem import Penalty
+from .model import Model, scale_from
+
+#: A mean is taken out of X's own entries if its square is this many times the column's variance: float32; float64.
+_LARGE_MEAN32, _LARGE_MEAN = 1e2, 1e6
+
+
+class Observations(NamedTuple):
+    """What is fitted, as the user gave it."""
+
+    y: ArrayLike
+    sample_weight: ArrayLike | None = None
+    fit_intercept: bool = False
+
+
+class LassoModel(Model):
+    """`standardize` penalises each coefficient as if its column had unit deviation. X is not rescaled."""
+
+    def __init__(self, X: Operator, observations: Observations, ridge: float = 0.0, standardize: bool = False) -> None:
+        super().__init__(X)
+        xp, m = X.backend.xp, X.shape[0]
+        y = as_vector(observations.y, "y", m, X.backend, per="row of X")
+        weights = as_weights(observations.sample_weight, m, X.backend)
+        if not X.has_entries:
+            _check_adjoint(X.in_float64())
+        self.total_weight = m if weights is None else float(weights.sum())
+        self._rank = (m if weights is None else int(xp.count_nonzero(weights))) - observations.fit_intercept
+        self._X, self._standardize = X, standardize
+        self._means: Array | None = None
+        self._centring = Centring(root_weights=None if weights is None else xp.sqrt(weights))
+
+        if observations.fit_intercept:
+            y = self._survey_about_means(y, weights)
+        else:
+            self._survey(y, weights, reference=None)
+            self._uncentred_squares = self._squares
+        self._empty = self._squares == 0
+        self._y = y if self._centring.root_weights is None else y * self._centring.root_weights
+        if not math.isfinite(float(self._y @ self._y)):
+            raise ValueError("y holds a value too large to square")
+        self._ridge = math.nan
+        self.set_ridge(ridge)
+
+    def _survey(self, y: Array, weights: Array | None, reference: Array | None) -> Array | None:
+        """Note the columns' squares and Xᵀy, about a reference row. Returns the columns' sums about it."""
+        xp = self.backend.xp
+        sums, self._squares, self._correlation = self._X.survey(
+            y if weights is None else weights * y, weights, reference
+        )
+        if not math.isfinite(float(self._squares.sum())):
+            column = int(xp.argmax(~xp.isfinite(self._squares)))
+            raise ValueError(f"X must be finite, but column {column} holds NaN, inf or a value too large to square")
+        return sums
+
+    def _survey_about_means(self, y: Array, weights: Array | None) -> Array:
+        """Returns y about its mean."""
+        xp, X, total = self.backend.xp, self._X, self.total_weight
+        # Sums about one of the rows are exactly 0 for a constant column, and keep their digits beside a large mean.
+        row = 0 if weights is None else int(xp.argmax(weights))
+        reference, y_reference = X.row(row), float(y[row])
+        y = y - y_reference
+        y_shift = float(y.sum() if weights is None else weights @ y) / total
+        y, self._y_mean = y - y_shift, y_reference + y_shift
+
+        sums = self._survey(y, weights, reference)
+        assert sums is not None
+        shift = sums / total
+        self._means = means = reference + shift
+        self._squares = xp.maximum(self._squares - sums * shift, 0)
+        self._correlation = self._correlation - shift * (y if weights is None else weights * y).sum()
+        if not X.has_entries:  # its sums are rounded products, so a constant column is not exactly 0
+            self._squares = self._squares * (self._squares > (16 * X.eps) ** 2 * total * means**2)
+
+        large = _LARGE_MEAN32 if X.dtype == np.float32 else _LARGE_MEAN
+        if bool(((total * means**2 > large * self._squares) & (self._squares > 0)).any()):
+            self._X, means = X.recentred(means)
+        self._centring = self._centring._replace(means=means)
+        self._uncentred_squares = self._squares + total * means**2
+        return y
+
+    def deviations(self) -> Array:
+        """Each column's root mean square, about its mean if there is an intercept; 1 where that is 0."""
+        xp = self.backend.xp
+        return xp.where(self._empty, 1.0, xp.sqrt(self._squares / self.total_weight))
+
+    def set_ridge(self, ridge: float) -> None:
+        if ridge == self._ridge:
+            return
+        xp, self._ridge = self.backend.xp, ridge
+        ridges = None
+        if ridge > 0:
+            ridges = ridge * self.deviations() ** 2 if self._standardize else xp.full(self._squares.size, ridge)
+        extra = 0.0 if ridges is None else ridges
+        columns = Columns(
+            scale=scale_from(self.backend, self._squares + extra),
+            uncentred_norms=xp.sqrt(self._uncentred_squares + extra),
+            correlation=self._correlation,
+            rank=self._rank,
+        )
+
+        def loss_on(X: Operator) -> LeastSquares:
+            return LeastSquares(
+                X if self._centring.is_identity else Centred(X, self._centring), self._y, ridges, columns
+            )
+
+        self.loss = loss = loss_on(self._X.in_float64())
+        self.loss32 = loss_on(self._X) if self._suits_float32(columns.scale, loss.y_norm) else None
+
+    def adjust(self, penalty: Penalty) -> Penalty:
+        """A column of zeros, or a constant one beside an intercept, stays where the penalty is least."""
+        if self._standardize:
+            penalty = replace(penalty, tau=penalty.tau * self.deviations())
+        return penalty.holding(self._empty, penalty.origin()) if bool(self._empty.any()) else penalty
+
+    def intercept(self, x: Array) -> Array | None:
+        return None if self._means is None else self._y_mean - x @ self._means
+
+    def dual(self, theta: Array) -> Array:
+        roots = self._centring.root_weights
+        return theta if roots is None else theta * roots
+
+
+def _check_adjoint(X: Operator) -> None:
+    u, v = X.backend.gaussian(X.shape[1], seed=1), X.backend.gaussian(X.shape[0], seed=2)
+    forward, backward = X.matvec(u), X.rmatvec(v)
+    left, right, size = X.backend.floats(v @ forward, u @ backward, forward @ forward + backward @ backward)
+    if not math.isfinite(size):
+        raise ValueError("X returned NaN or inf for a finite vector")
+    if abs(left - right) > max(1e-8, 1e3 * X.eps) * math.sqrt(size):
+        raise ValueError(
+            f"X.rmatvec is not the adjoint of X.matvec: for random u and v, "
+            f"v·(Xu) = {left:.6g} but u·(Xᵀv) = {right:.6g}"
+        )

@@ -1,0 +1,142 @@
+"""Many penalties, each started from the last, with one working set, block and factor."""
+
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from time import perf_counter
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._backend import Array, to_backend
+from .._inputs import Home
+from .._inputs.checks import as_vector
+from .._operators import OutOfTime
+from .._problem import Penalty, Problem, Run
+from .._result import Path, Status
+from ..methods._base import Solver
+from .lasso_model import LassoModel
+from .options import Options
+from .solve import Solve
+
+#: Penalties in a sweep: at first, and at most. Their vectors together take this many bytes at most.
+_FIRST_SWEEP, _WIDEST_SWEEP, _SWEEP_BYTES = 8, 25, 1 << 24
+#: A penalty that this many sweeps fail to prove gets a whole solve.
+_SWEEP_TRIES = 2
+
+
+class Levels(NamedTuple):
+    """The multiples of τ, in any order, and a ridge for each if that is to change with them."""
+
+    multiples: Array
+    ridges: Array | None = None
+
+
+class _Row(NamedTuple):
+    x: Array  # on the device that results go to, so that a long path does not fill the one that solves it
+    intercept: float
+    objective: float
+    gap: float
+    status: Status
+
+
+class PathSolver:
+    """Where the method can, a sweep solves several penalties on the working set, and one pass over X proves them."""
+
+    def __init__(self, model: LassoModel, penalty: Penalty, solver: Solver, options: Options, home: Home) -> None:
+        self._model, self._penalty, self._solver, self._home = model, penalty, solver, home
+        self._options, self._verbose = replace(options, verbose=False), options.verbose
+        self._problem = Problem(model.loss, penalty)
+        self._point = self._problem.origin
+        self._rows: list[_Row] = []
+
+    def solve(self, levels: Levels, x0: ArrayLike | None, advance: Callable[[int], None] | None) -> Path:
+        model, options = self._model, self._options
+        if x0 is not None:
+            x = as_vector(x0, "x0", self._problem.n, model.backend, per="coefficient")
+            self._point = self._problem.evaluate(self._penalty.clip(x))
+        order = np.argsort(-levels.multiples, kind="stable")
+        multiples = levels.multiples[order]
+        may_sweep = levels.ridges is None and options.callback is None and options.max_iter > 0
+        vectors = model.operator.workspace(_SWEEP_BYTES) // (8 * max(model.operator.shape))
+        widest = max(1, min(_WIDEST_SWEEP, vectors))
+        width, failures = min(widest, _FIRST_SWEEP), 0
+
+        while (done := len(self._rows)) < len(multiples):
+            if levels.ridges is not None:
+                model.set_ridge(float(levels.ridges[order[done]]))
+                self._point = replace(self._point, evaluation=model.loss.evaluate(self._point.x))
+            if may_sweep and failures < _SWEEP_TRIES and not options.limits(model.operator).expired():
+                proven = self._sweep(multiples[done : done + width], len(multiples) - done)
+                width = min(widest, 2 * width if proven == width else max(proven, width // 2, 2))
+                failures = 0 if proven else failures + 1
+            else:
+                self._solve_one(float(multiples[done]))
+                failures = _SWEEP_TRIES - 1  # a sweep gets one try at the next penalty
+            self._tell(multiples, done, advance)
+        return self._path(levels.multiples, [self._rows[k] for k in np.argsort(order)])
+
+    def _solve_one(self, multiple: float) -> None:
+        stopped = bool(self._rows) and self._rows[-1].status == Status.interrupted
+        solve = Solve(replace(self._options, max_iter=0) if stopped else self._options, Home(self._home.backend))
+        result = solve(self._model, self._penalty.times(multiple), self._solver, start=self._point)
+        self._point = solve.point
+        gap = result.objective if result.gap is None else result.gap  # F* ≥ 0
+        status = Status.interrupted if stopped else result.status
+        self._rows.append(_Row(result.x, result.intercept or 0.0, result.objective, gap, status))
+
+    def _sweep(self, multiples: Array, penalties_left: int) -> int:
+        """Returns how many of the penalties, from the first, were solved and proven."""
+        problem, operator, start, xp = self._problem, self._model.operator, self._point, self._problem.xp
+        tolerance, swept = self._options.tolerance(operator), None
+        with suppress(OutOfTime):
+            run = Run(problem, start, self._options.limits(operator), tolerance)
+            swept = self._solver.sweep(run, multiples.tolist(), penalties_left)
+        if swept is None:
+            return 0
+        reduced, xs = swept
+        if reduced.index is not None:
+            xs, inside = xp.zeros((len(multiples), problem.n)) + start.x, xs
+            xs[:, reduced.index] = inside
+
+        proof = problem.loss.prove_many(self._penalty, multiples, xs, reduced, start.x)
+        intercepts = self._model.intercept(xs)
+        figures = [xp.zeros(len(xs)) if intercepts is None else intercepts, proof.objectives, proof.gaps]
+        proven, at_home = 0, to_backend(xs, self._home.backend)
+        for intercept, objective, gap in problem.backend.download(xp.stack(figures, axis=1)).tolist():
+            if not gap <= tolerance.allowed_gap(objective):
+                break
+            self._rows.append(_Row(at_home[proven], intercept, objective, gap, Status.optimal))
+            proven += 1
+
+        # Go on from the first that failed, whose gradient shows what the working set lacks.
+        last = min(proven, len(xs) - 1)
+        self._point = problem.point(xs[last], proof.evaluation(last))
+        return proven
+
+    def _tell(self, multiples: Array, done_before: int, advance: Callable[[int], None] | None) -> None:
+        if advance is not None:
+            advance(len(self._rows) - done_before)
+        if self._verbose:
+            for k, row in enumerate(self._rows[done_before:], done_before):
+                figures = f"tau {multiples[k]:<10.4g}  objective {row.objective:<16.10g}  gap {row.gap:.1e}"
+                print(f"{k + 1}/{len(multiples)}  {figures}  {row.status}", file=sys.stderr)
+
+    def _path(self, taus: Array, rows: list[_Row]) -> Path:
+        xs, intercepts, objectives, gaps, statuses = zip(*rows, strict=True)
+        home = self._home
+        with home.backend.activate():
+            coefs = home.backend.xp.stack(xs)
+            coefs += 0.0  # no −0
+        return Path(
+            taus=home.receive(np.array(taus)),
+            coefs=home.receive(coefs),
+            intercepts=home.receive(np.array(intercepts)),
+            gaps=home.receive(np.array(gaps)),
+            objectives=home.receive(np.array(objectives)),
+            statuses=statuses,
+            n_matvec=self._model.operator.tally.products,
+            time=perf_counter() - self._options.started,
+        )

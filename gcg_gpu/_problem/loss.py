@@ -1,0 +1,148 @@
+"""What the solver asks of a loss, the smooth part of F. Nothing above this asks which loss it has.
+
+`scale` is the square root of the Hessian's diagonal. Divided by it, gradients have one unit, whatever
+the units of the columns; "scaled" means that throughout.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend import Array, BandFactor
+from .._operators import ALL_ROWS, Operator, Rows
+from .penalty import Penalty
+from .point import Evaluation
+from .stopping import Goal, StoppingRule
+
+
+class ReducedHessian:
+    """The Hessian on some coordinates: all of them, if `index` is None."""
+
+    def __init__(self, loss: "Loss", index: Array | None = None) -> None:
+        self.loss, self.index, self.backend = loss, index, loss.backend
+        self.scale = self.take(loss.scale)
+        self.size = self.scale.size
+        self.ridge = None if loss.ridge is None else self.take(loss.ridge)
+
+    def take(self, vector: Array) -> Array:
+        """These coordinates of a whole vector."""
+        return vector if self.index is None else vector[self.index]
+
+    def put(self, vector: Array, values: Array) -> Array:
+        """A copy of a whole vector with these coordinates replaced."""
+        if self.index is None:
+            return values
+        vector = vector.copy()
+        vector[self.index] = values
+        return vector
+
+    def spread(self, values: Array) -> Array:
+        """A whole vector that is 0 elsewhere."""
+        return self.put(self.backend.xp.zeros(self.loss.n, dtype=values.dtype), values)
+
+    @cached_property
+    def operator(self) -> Operator:
+        return self.loss.operator if self.index is None else self.loss.restrict(self.index)
+
+    def product(self, d: Array) -> Array:
+        return self.loss.product_by(self.operator, self.ridge, d)
+
+    def block(self, new: Rows = ALL_ROWS, in_float32: bool = False) -> Array:
+        """The rows `new` (host positions, or a slice to the end) of this Hessian, on the host, in float64.
+
+        `in_float32` allows the errors of float32 arithmetic.
+        """
+        block = self.loss.block(self, new, in_float32)
+        if not self.loss.operator.has_entries:
+            self.loss.blame_operator(float(block.sum()))
+        return block
+
+    def block_cost(self) -> float:
+        return self.loss.block_cost(self)
+
+    def cg_step_cost(self) -> float:
+        """With its products, but not the work on each coordinate."""
+        return self.loss.products_a_step * self.operator.pass_cost + self.backend.rates.cg_step
+
+
+class Sweep(NamedTuple):
+    """Several points, one a row, each evaluated and proven at a multiple of τ of its own."""
+
+    objectives: Array
+    gaps: Array
+    evaluation: Callable[[int], Evaluation]
+
+
+class Loss:
+    #: Products with the operator in one product with the Hessian.
+    products_a_step = 1
+    #: True if F may be unbounded below or nonconvex, so that a run must watch the curvature that it meets.
+    may_diverge = False
+    #: True if a block of the Hessian takes half the time in float32.
+    gains_from_float32_blocks = False
+    #: An upper bound on the Hessian's rank.
+    rank: int
+    #: Minus the gradient at 0.
+    linear_term: Array
+    #: One positive weight a coordinate, or None.
+    ridge: Array | None = None
+
+    def __init__(self, operator: Operator, scale: Array) -> None:
+        self.operator, self.backend, self.dtype = operator, operator.backend, operator.dtype
+        self.n, self.eps = operator.shape[1], operator.eps
+        self.scale = scale.astype(self.dtype, copy=False)
+
+    # Value and gradient
+
+    def evaluate(self, x: Array, reduced: ReducedHessian | None = None) -> Evaluation:
+        """From fresh products. `reduced` is a hint: columns at hand that may hold all of x's nonzeros."""
+        raise NotImplementedError
+
+    def blame_operator(self, value: float) -> None:
+        """Stored entries were checked at the start, but a user's operator can return NaN at any time."""
+        if not (self.operator.has_entries or math.isfinite(value)):
+            raise ValueError("the operator returned NaN or inf")
+
+    # Curvature
+
+    def product(self, d: Array) -> Array:
+        return self.product_by(self.operator, self.ridge, d)
+
+    def restrict(self, index: Array) -> Operator:
+        """What `product_by` needs for the Hessian on these coordinates."""
+        raise NotImplementedError
+
+    def product_by(self, operator: Operator, ridge: Array | None, d: Array) -> Array:
+        raise NotImplementedError
+
+    def block(self, reduced: ReducedHessian, new: Rows, in_float32: bool) -> Array:
+        raise NotImplementedError
+
+    def block_cost(self, reduced: ReducedHessian) -> float:
+        raise NotImplementedError
+
+    def band_factor(self) -> BandFactor | None:
+        """A direct solver for faces, if the Hessian itself is at hand as a sparse matrix."""
+        return None
+
+    def examine(self, penalty: Penalty, d: Array, *, flat: float, steps: int, expired: Callable[[], bool]) -> None:
+        """Raise `Stop` if d, a direction of little curvature, proves F nonconvex or leads to a ray.
+
+        A ray is sought if the scaled curvature is at most `flat`, with about `steps` CG steps.
+        """
+
+    # Certificate and stopping test
+
+    def stopping_rule(self, penalty: Penalty, goal: Goal) -> StoppingRule:
+        return StoppingRule(goal, self.scale, self.eps)
+
+    def prove_many(self, penalty: Penalty, multiples: Array, xs: Array, reduced: ReducedHessian, start: Array) -> Sweep:
+        """For paths, with one pass over the matrix. The rows of `xs` differ from `start` only on `reduced`."""
+        raise NotImplementedError
+
+
+def in_float64(vector: Array) -> Array:
+    return vector.astype(np.float64, copy=False)

@@ -1,0 +1,106 @@
+"""A sparse Hessian on which CG is slow (chains, bands): Newton steps by a banded factor of the face."""
+
+import math
+from collections.abc import Callable
+
+from ..._backend import Array, BandFactor
+from ..._problem import Face, Point, Problem, ReducedHessian, Run
+from .._tpcg import line_search
+from .face_solver import Step, Subproblem
+from .projected_cg import SEARCH_TRIES, projected_search
+
+#: A solve by the factor takes about this many factorisations.
+_FACTORISATIONS = 10
+#: Reordering is tried once CG has cost this many factorisations of a chain.
+_REORDER_AFTER = 50
+#: Newton steps that may fail to halve the subgradient before the interior-point method is asked.
+_PATIENCE = 3
+#: Multiples of the diagonal that are added to a face, after one of rounding, until it is definite.
+_SHIFTS = (1e-10, 1e-6)
+
+
+class Band:
+    """What Newton's method and the interior-point method share: the factor, its price, and whose turn it is."""
+
+    def __init__(self, factor: BandFactor, problem: Problem, cg_spent: Callable[[], float]) -> None:
+        self.factor, self._problem, self._cg_spent = factor, problem, cg_spent
+        #: Newton steps do not find the face, so the interior-point method should. It is asked only once.
+        self.needs_interior_point = self.had_interior_point = False
+        self._indefinite = False
+
+    def price(self) -> float:
+        factor = self.factor
+        if self._indefinite:
+            return math.inf
+        if factor.is_narrow:  # CG is not even tried
+            return 0.0
+        if not factor.is_reordered:  # a better order is not sought until it matters
+            chain_cost = self._problem.backend.rates.band_factor(self._problem.n, 1)
+            due = min(_REORDER_AFTER * chain_cost, _FACTORISATIONS * factor.cost)
+            if self._cg_spent() < due:
+                return due
+            factor.reorder()
+        return 0.0 if factor.is_narrow else _FACTORISATIONS * factor.cost
+
+    def solver(self, free: Array) -> Callable[[Array], Array] | None:
+        """With the least shift that makes the face definite."""
+        loss = self._problem.loss
+        solvers = (self.factor.factor(free, shift * loss.scale**2) for shift in (4 * loss.eps, *_SHIFTS))
+        return next(filter(None, solvers), None)
+
+    def newton_step(self, run: Run, point: Point) -> Array:
+        """A projected Newton step or, failing that, any step that lowers F."""
+        x = self.projected_step(run, point, SEARCH_TRIES)
+        if x is not None:
+            return x
+        loss, face = self._problem.loss, self._face(run, point)
+        line = ReducedHessian(loss), face, point.x, point.gradient + face.slope
+        solve = self.solver(~point.held) or self.solver(face.free)
+        assert solve is not None
+        x = line_search(run, *line, -solve(point.gradient + face.slope))
+        return x if x is not point.x else line_search(run, *line, -point.v / loss.scale**2)
+
+    def projected_step(self, run: Run, point: Point, tries: int) -> Array | None:
+        """None if that does not lower F."""
+        face = self._face(run, point)
+        if (solve := self.solver(face.free)) is None:
+            self._indefinite = True  # CG will meet the negative curvature
+            return point.x
+        residual = point.gradient + face.slope
+        searched = projected_search(
+            ReducedHessian(self._problem.loss), face, point.x, residual, -solve(residual), tries
+        )
+        return None if searched is None else searched.x
+
+    def _face(self, run: Run, point: Point) -> Face:
+        """A held coordinate that nothing presses on is free as well, or a chain would release one a round."""
+        xp, penalty, x = self._problem.xp, self._problem.penalty, point.x
+        idle = (penalty.pressure(x, point.gradient) >= -run.floor(point)) & (penalty.lower < penalty.upper)
+        inward = xp.where(x >= penalty.upper, 1, -1).astype(x.dtype)
+        return penalty.face(x, xp.where(penalty.tau > 0, point.gradient, inward), ~point.held | idle)
+
+
+class BandedNewton:
+    name = "banded Newton"
+
+    def __init__(self, band: Band) -> None:
+        self._band = band
+        self._slow_steps, self._least_squared_norm = 0, math.inf
+
+    def price(self, subproblem: Subproblem) -> float:
+        return math.inf if self._band.needs_interior_point else self._band.price()
+
+    def step(self, subproblem: Subproblem, rival_price: Callable[[], float]) -> Step | None:
+        band, run, point = self._band, subproblem.run, subproblem.point
+        if band.had_interior_point:
+            return Step(subproblem.evaluate(band.newton_step(run, point)))
+
+        squared_norm = point.norms.held + point.norms.free
+        self._slow_steps += squared_norm > self._least_squared_norm / 4
+        self._least_squared_norm = min(self._least_squared_norm, squared_norm)
+        # If the whole projected step does not lower F, the face is far off.
+        x = band.projected_step(run, point, tries=1) if self._slow_steps < _PATIENCE else None
+        if x is None:
+            band.needs_interior_point = True
+            return None
+        return Step(subproblem.evaluate(x))

@@ -1,0 +1,68 @@
+"""What the outer loop and a face solver say to each other."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+from ..._backend import Array
+from ..._problem import Penalty, Point, ReducedHessian, Run
+
+
+class Subproblem:
+    """One round's task: to lower F from `point` by moving only the coordinates of `reduced`.
+
+    Args:
+        columns: Those coordinates, on the host.
+        multiples: The multiples of τ that the continuation still has to pass. The first is this round's.
+        repeats: How many rounds at τ itself have just been spent on this same set.
+    """
+
+    def __init__(
+        self, run: Run, point: Point, reduced: ReducedHessian, columns: Array, multiples: list[float], repeats: int = 0
+    ) -> None:
+        self.run, self.point, self.reduced, self.columns = run, point, reduced, columns
+        self.multiples, self.repeats = multiples, repeats
+
+    @property
+    def is_final(self) -> bool:
+        """Whether this round is at τ itself."""
+        return self.multiples[0] == 1
+
+    @cached_property
+    def penalty(self) -> Penalty:
+        """On the set, at τ itself."""
+        return self.run.problem.penalty.subset(self.reduced.index)
+
+    @cached_property
+    def x(self) -> Array:
+        return self.reduced.take(self.point.x)
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self.reduced.take(self.point.gradient)
+
+    def evaluate(self, x: Array) -> Point:
+        """The whole problem, with x on the set."""
+        return self.run.problem.evaluate(self.reduced.put(self.point.x, x), self.reduced)
+
+
+class Step(NamedTuple):
+    point: Point
+    #: Whether it aimed at τ itself.
+    is_final: bool = True
+    #: How many of the subproblem's multiples need no round any more.
+    multiples_passed: int = 1
+
+
+class FaceSolver(Protocol):
+    #: As `verbose` shows it.
+    name: str
+
+    def price(self, subproblem: Subproblem) -> float:
+        """Its expected cost, in the unit of `Rates`; inf if it cannot be used."""
+
+    def step(self, subproblem: Subproblem, rival_price: Callable[[], float]) -> Step | None:
+        """Work on the subproblem, and hand back before the next cheapest solver would have been better.
+
+        None declines, and the loop chooses again: the price must then have gone up.
+        """

@@ -1,0 +1,175 @@
+"""Large, sparse or matrix-free faces: an approximate minimiser of the face by CG, then a projected search."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from ..._backend import Array, CGEnd, conjugate_gradient
+from ..._problem import Face, Penalty, ReducedHessian
+from .._tpcg import line_search
+from .face_solver import Step, Subproblem
+
+#: CG steps that a subproblem is expected to take, before any have been measured. Dense columns tend to be
+#: far more correlated than sparse ones.
+_EXPECTED_STEPS, _EXPECTED_DENSE_STEPS = 5, 250
+#: About this many rounds share what CG has spent so far.
+_ROUNDS = 8
+#: What a round leaves of its first subgradient: on the way to τ, at τ, and where rounds have no set to renew.
+_CONTINUATION_REDUCTION, _FINAL_REDUCTION, _LONG_REDUCTION = 0.5, 0.1, 1e-6
+#: A CG run stops when its residual has fallen to this share of its start.
+_RUN_REDUCTION = 0.15
+_MIN_CG_STEPS, _MAX_CG_STEPS = 4, 5000
+#: What surrounds a run, and a truncated one, costs as much as this many steps.
+_RUN_OVERHEAD, _TRUNCATED_RUN_OVERHEAD = 5, 10
+#: The face counts as changing while the held part of ‖v‖² is above this share of the free part.
+_PROPORTION = 0.2
+_MAX_FACES = 50
+#: A projected step must gain this share of what its slope promises, or is cut by this factor.
+_SUFFICIENT_DECREASE, _BACKTRACK = 0.01, 0.4
+SEARCH_TRIES = 8
+
+
+class Searched(NamedTuple):
+    x: Array
+    product: Array  # the change in the gradient
+    step: float
+
+
+def projected_search(
+    reduced: ReducedHessian, face: Face, x: Array, residual: Array, d: Array, tries: int = SEARCH_TRIES
+) -> Searched | None:
+    """Backtrack along the projection of x + d, which holds many coordinates at once.
+
+    None if no step lowers F enough.
+    """
+    step = 1.0
+    for _ in range(tries):
+        trial = reduced.backend.trial_point(x, d, step, face.lower, face.upper, snap=False)
+        moved = trial - x
+        product = reduced.product(moved)
+        slope, curvature = reduced.backend.floats(residual @ moved, moved @ product)
+        if slope < 0 and slope + curvature / 2 <= _SUFFICIENT_DECREASE * slope:
+            return Searched(trial, product, step)
+        step *= _BACKTRACK
+    return None
+
+
+def expected_cg_cost(reduced: ReducedHessian) -> float:
+    """Of one subproblem, from the shape and sparsity alone."""
+    operator = reduced.loss.operator
+    cost_if_dense = reduced.backend.rates.dense_entry * math.prod(operator.shape)
+    filled = operator.has_entries and operator.cost >= cost_if_dense / 2  # however it is stored
+    return (_EXPECTED_DENSE_STEPS if filled else _EXPECTED_STEPS) * reduced.cg_step_cost()
+
+
+class ProjectedCG:
+    """While the face is still changing, a long CG run is wasted on the wrong face. So runs start short,
+    grow while they succeed on a face that holds, and shrink when they overshoot it."""
+
+    name = "CG"
+
+    def __init__(self) -> None:
+        #: The cost of all CG work so far.
+        self.spent = 0.0
+        self._run_length = _MIN_CG_STEPS
+        self._last_set: ReducedHessian | None = None
+        self._spent_on_last_set = 0.0
+
+    def price(self, subproblem: Subproblem) -> float:
+        return max(expected_cg_cost(subproblem.reduced), self._spent_on_last_set, self.spent / _ROUNDS)
+
+    def step(self, subproblem: Subproblem, rival_price: Callable[[], float]) -> Step:
+        """A round may cost as much as the rival would have."""
+        penalty, before = subproblem.penalty.times(subproblem.multiples[0]), self.spent
+        if subproblem.is_final:  # the set holds the point's worst violator
+            target = _FINAL_REDUCTION * subproblem.point.norms.scaled
+        else:
+            norms = penalty.subgradient(subproblem.x, subproblem.gradient, subproblem.reduced.scale)[2]
+            target = _CONTINUATION_REDUCTION * norms.scaled
+        allowed = before + rival_price()
+        x = self._descend(subproblem, penalty, target, lambda: allowed)
+
+        earlier = self._spent_on_last_set if subproblem.reduced is self._last_set else 0.0
+        self._spent_on_last_set, self._last_set = earlier + self.spent - before, subproblem.reduced
+        # It holds many coordinates at once, so it needs only every other step of the continuation.
+        return Step(subproblem.evaluate(x), subproblem.is_final, multiples_passed=2)
+
+    def _descend(self, subproblem: Subproblem, penalty: Penalty, target: float, allowed: Callable[[], float]) -> Array:
+        """Work until the scaled subgradient is within `target`, or all that is spent reaches what is `allowed`."""
+        run, reduced, x, gradient = subproblem.run, subproblem.reduced, subproblem.x, subproblem.gradient
+        backend, limit, jacobi = reduced.backend, _limit(subproblem, target), reduced.scale**-2
+        step_cost = reduced.cg_step_cost() + backend.rates.cg_coordinate * reduced.size
+        cg = partial(conjugate_gradient, backend, reduced.product, flat=4 * reduced.loss.eps, expired=run.expired)
+        reduction = _RUN_REDUCTION
+        for faces_done in range(_MAX_FACES):
+            v, held, norms = penalty.subgradient(x, gradient, limit)
+            budget = allowed() - self.spent
+            if norms.scaled <= 1 or (faces_done and (budget <= 0 or run.expired())):
+                break
+            if norms.held > _PROPORTION * norms.free:
+                self._set_run_length(self._run_length // 2)
+                reduction = _RUN_REDUCTION
+
+            # Run CG on the face, with no regard to its boundary, and not far past the limit.
+            face = penalty.face(x, v, ~held | (v != 0))
+            residual, weight = gradient + face.slope, jacobi * face.free
+            max_steps = int(min(self._run_length, 3 + max(budget, 0) / step_cost))
+            shrink = max(reduction, min(_RUN_REDUCTION, 0.3 / norms.scaled)) ** 2
+            found = cg(x, residual, weight, max_steps=max_steps, shrink=shrink)
+            self.spent += (found.steps + _RUN_OVERHEAD) * step_cost
+            ran_to_its_length = found.end == CGEnd.RUNNING
+
+            # If it stayed inside, the face may be the right one. Each restart costs CG its memory, so go further.
+            if found.end == CGEnd.FLAT:
+                run.examine(reduced.spread(found.direction))
+            elif face.contains(found.x):
+                x, gradient, reduction = found.x, found.residual - face.slope, reduction / 3
+                if ran_to_its_length:
+                    self._set_run_length(2 * self._run_length)
+                continue
+
+            # Otherwise project.
+            reduction = _RUN_REDUCTION
+            searched = projected_search(reduced, face, x, residual, found.x - x) if found.steps else None
+            if searched is not None:
+                x, gradient = searched.x, gradient + searched.product
+                if searched.step < 1:
+                    self._set_run_length(found.steps // 2)
+                elif ran_to_its_length:
+                    self._set_run_length(self._run_length + self._run_length // 2)
+                continue
+
+            # If that fails too, TPCG1's truncated steps always lower F.
+            self._set_run_length(found.steps // 8)
+            found = cg(x, residual, weight, max_steps=max_steps, shrink=shrink, intervals=(face.lower, face.upper))
+            self.spent += (found.steps + _TRUNCATED_RUN_OVERHEAD) * step_cost
+            x, gradient = found.x, found.residual - face.slope
+            if found.end == CGEnd.FLAT:
+                return line_search(run, reduced, face, x, found.residual, found.direction)
+        return x
+
+    def _set_run_length(self, steps: int) -> None:
+        self._run_length = min(max(steps, _MIN_CG_STEPS), _MAX_CG_STEPS)
+
+
+class LongProjectedCG(ProjectedCG):
+    """For all coordinates at once. With no set to renew, it goes on until it has cost what its rival would.
+
+    Nothing foretells how long CG will take, so its price is what it has cost so far. A solve then takes at most
+    about twice as long as with the better choice from the start.
+    """
+
+    def price(self, subproblem: Subproblem) -> float:
+        return self.spent
+
+    def step(self, subproblem: Subproblem, rival_price: Callable[[], float]) -> Step:
+        target = _LONG_REDUCTION * subproblem.point.norms.scaled
+        return Step(subproblem.evaluate(self._descend(subproblem, subproblem.penalty, target, rival_price)))
+
+
+def _limit(subproblem: Subproblem, target: float) -> Array:
+    """How small each |vᵢ| must become: enough to stop, but no more than this round can use."""
+    run, point, reduced, xp = subproblem.run, subproblem.point, subproblem.reduced, subproblem.run.problem.xp
+    enough = xp.maximum(run.rule.epsilon(point, point.penalty_value or point.objective), 0.1 * run.floor(point))
+    return xp.maximum(reduced.take(enough), target * reduced.scale)
