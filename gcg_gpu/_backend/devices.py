@@ -9,6 +9,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
+import numpy as np
 import scipy.sparse
 
 from .._extras import install_command
@@ -25,7 +26,7 @@ _faults: dict[int, str | None] = {}
 
 def on_device(value: Any) -> bool:
     """Is this a CuPy array, sparse matrix or operator? If so, its owner has imported CuPy already."""
-    if sys.modules.get("cupy") is None:
+    if sys.modules.get("cupy") is None or isinstance(value, np.ndarray):
         return False
     return any(is_cupy_module(kind.__module__) for kind in type(value).__mro__)
 
@@ -53,6 +54,8 @@ def to_host(value: Any) -> Any:
 
 def to_backend(array: Array, backend: Backend, dtype: Any = None) -> Array:
     """From any device, whichever is current. Two GPUs may have no link, so copies between them go by the host."""
+    if backend is CPU:
+        return CPU.upload(to_host(array), dtype)
     with backend.activate():
         return backend.upload(array if backend_of(array) is backend else to_host(array), dtype)
 

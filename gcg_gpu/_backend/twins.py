@@ -42,8 +42,8 @@ def subgradient(
     """
     at_lower, at_upper, kinked = x <= lower, x >= upper, tau > 0
     v, held = g, at_lower | at_upper
-    at_bounds = bool(held.any())
-    if bool(kinked.any()):
+    at_bounds = bool(xp.count_nonzero(held))  # several times quicker than `any` on a short vector
+    if xp.count_nonzero(kinked):
         at_zero = kinked & (x == 0)
         v = g + xp.where(at_zero, -xp.minimum(xp.maximum(g, -tau), tau), xp.copysign(tau, x))
         held = held | at_zero

@@ -47,7 +47,7 @@ def require_real(dtype: np.dtype, name: str) -> None:
 
 
 def refuse_entries(backend: Backend, bad: Array, values: Array, message: str) -> None:
-    if bool(bad.any()):
+    if backend.xp.count_nonzero(bad):
         place = int(backend.xp.argmax(bad))
         raise ValueError(f"{message}; entry {place} is {float(values[place])}")
 
@@ -56,7 +56,7 @@ def as_vector(
     value: Any, name: str, size: int, backend: Backend, *, per: str, scalar: bool = False, finite: bool = True
 ) -> Array:
     """float64 on the back end. `per` says what there must be one value for."""
-    if scalar and type(value) is float and not math.isnan(value) and not finite:
+    if scalar and isinstance(value, float) and (math.isfinite(value) or not (finite or math.isnan(value))):
         return backend.xp.full(size, value)
     array = as_array(value, name)
     if array.ndim == 0 and scalar:

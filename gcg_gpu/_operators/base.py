@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -85,6 +84,7 @@ class Operator:
     takes_batches = False
     #: What one call costs beside its arithmetic, which is `cost`: large where it crosses a network.
     latency = 0.0
+    _known_tile_entries: int | None = None
 
     def __init__(self, backend: Backend, shape: tuple[int, int], dtype: Any, cost: float) -> None:
         self.backend, self.shape, self.dtype, self.cost = backend, shape, np.dtype(dtype), cost
@@ -120,9 +120,11 @@ class Operator:
         """Bytes for a temporary array beside this matrix: `wanted`, or as many as its device can spare."""
         return self.backend.workspace(wanted, np.inf, self.vector_bytes)
 
-    @cached_property
+    @property
     def _tile_entries(self) -> int:
-        return self.workspace(8 * self.backend.tile_entries) // 8
+        if self._known_tile_entries is None:
+            self._known_tile_entries = self.workspace(8 * self.backend.tile_entries) // 8
+        return self._known_tile_entries
 
     def to(self, backend: Backend) -> "Operator":
         """The same matrix on another device. The two share a tally."""
@@ -223,9 +225,11 @@ class Operator:
 
     def _block_on_host(self, rows: Rows, width: int, compute: Callable[[Any], Array]) -> np.ndarray:
         """A block can be larger than the matrix, so a GPU forms it a tile at a time."""
+        if self.backend is CPU:
+            return compute(rows)
         count = len(range(width)[rows]) if isinstance(rows, slice) else rows.size
         step = max(1, self._tile_entries // width)
-        if self.backend is CPU or count <= step:
+        if count <= step:
             return self.backend.download(compute(rows))
         rows = self.backend.xp.arange(width)[rows] if isinstance(rows, slice) else rows
         block = np.empty((count, width))

@@ -82,7 +82,7 @@ class Penalty:
         return Face(free, slope, lower, upper)
 
     def times(self, factor: float) -> "Penalty":
-        return self if factor == 1 else replace(self, tau=self.tau * factor)
+        return self if factor == 1 else Penalty(self.backend, self.tau * factor, self.lower, self.upper, self.bounded)
 
     def subset(self, index: Array | None) -> "Penalty":
         if index is None:

@@ -22,6 +22,8 @@ _WORK_A_CALL = 5e7
 #: The loop frees at most this many coordinates past the rank, and one more.
 _BEYOND_RANK = 10
 _ROWS_MOVED_AT_ONCE = 128
+#: A factor grows by this many more rows than it needs, or it would be moved in every round.
+_SPARE_ROWS = 32
 
 
 class LoopEnd(IntEnum):
@@ -69,11 +71,13 @@ class FaceFactor:
     def reserve(self, vectors: BlockVectors, rank: int) -> None:
         """Make room for the largest face that the loop may reach."""
         x, capacity = vectors.x, len(vectors.x)
-        if capacity > rank + _BEYOND_RANK + 1:  # a start may have more free coordinates than the rank
+        if capacity > max(
+            len(self._face), rank + _BEYOND_RANK + 1
+        ):  # a start may have more free coordinates than the rank
             free = (x > vectors.lower) & (x < vectors.upper) & ((x != 0) | (vectors.tau == 0))
             capacity = min(capacity, max(rank, int(np.count_nonzero(free))) + _BEYOND_RANK + 1)
         if capacity > len(self._face):
-            capacity |= 1  # an odd stride keeps the factor's columns from sharing cache sets
+            capacity = (capacity + _SPARE_ROWS) | 1  # an odd stride keeps the factor's columns from sharing cache sets
             grow_square(self._factor, self._size, capacity)
             self._face = np.concatenate([self._face, np.zeros(capacity - len(self._face), dtype=np.int64)])
 

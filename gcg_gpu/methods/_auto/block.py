@@ -37,9 +37,6 @@ class Block:
         """Whether these rows would stand for the same coordinates after an update to `columns`."""
         return len(columns) >= len(self.columns) and bool((self.columns[rows] == columns[rows]).all())
 
-    def lacks(self, columns: Array) -> bool:
-        return not np.array_equal(self.columns[: len(columns)], columns)
-
     def update(self, reduced: ReducedHessian, columns: Array, in_float32: bool) -> None:
         """Compute only the rows whose coordinate is new."""
         k, known = len(columns), min(len(self.columns), len(columns))

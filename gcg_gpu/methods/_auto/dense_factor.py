@@ -69,7 +69,9 @@ class DenseFactor:
         backend = reduced.backend
         self._update_block(reduced, subproblem.columns)
         rows = [subproblem.x, subproblem.gradient, penalty.tau, penalty.lower, penalty.upper, reduced.scale]
-        vectors = BlockVectors.of(backend.download(backend.xp.stack(rows)).astype(np.float64, copy=False))
+        vectors = BlockVectors.of(
+            backend.download(backend.xp.concatenate(rows).reshape(len(rows), -1)).astype(np.float64, copy=False)
+        )
         self._factor.reserve(vectors, reduced.loss.rank)
 
         final_slack = min(0.01 * run.rule.tol, 1e-8)  # too small to matter to the gap
@@ -85,10 +87,10 @@ class DenseFactor:
 
     def float32_suffices(self, loss: Loss) -> bool:
         """For a large dense X whose faces have so far proved well conditioned. It halves the time of new rows."""
-        face, (m, n) = self._factor.face, loss.operator.shape
-        if not (self._may_use_float32 and loss.gains_from_float32_blocks):
+        m, n = loss.operator.shape
+        if m * n < _FLOAT32_ENTRIES or not (self._may_use_float32 and loss.gains_from_float32_blocks):
             return False
-        if len(face) < _FLOAT32_FACE or m * n < _FLOAT32_ENTRIES:
+        if len(face := self._factor.face) < _FLOAT32_FACE:
             return False
         pivots = self._factor.pivots**2 / self._block.entries.diagonal()[face]
         least, most = loss.backend.floats(loss.scale.min(), loss.scale.max())
@@ -104,7 +106,9 @@ class DenseFactor:
         block, factor = self._block, self._factor
         if block.follow_ridge(reduced):
             factor.clear()
-        in_float32 = block.lacks(columns) and self.float32_suffices(reduced.loss)
+        if columns is block.columns:
+            return
+        in_float32 = self.float32_suffices(reduced.loss)
         if not block.keeps(factor.face, columns):
             factor.clear()
         block.update(reduced, columns, in_float32)

@@ -1,11 +1,10 @@
 """What the outer loop and a face solver say to each other."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple, Protocol
 
 from ..._backend import Array
-from ..._problem import Penalty, Point, ReducedHessian, Run
+from ..._problem import Point, ReducedHessian, Run
 
 
 class Subproblem:
@@ -22,24 +21,11 @@ class Subproblem:
     ) -> None:
         self.run, self.point, self.reduced, self.columns = run, point, reduced, columns
         self.multiples, self.repeats = multiples, repeats
-
-    @property
-    def is_final(self) -> bool:
-        """Whether this round is at τ itself."""
-        return self.multiples[0] == 1
-
-    @cached_property
-    def penalty(self) -> Penalty:
-        """On the set, at τ itself."""
-        return self.run.problem.penalty.subset(self.reduced.index)
-
-    @cached_property
-    def x(self) -> Array:
-        return self.reduced.take(self.point.x)
-
-    @cached_property
-    def gradient(self) -> Array:
-        return self.reduced.take(self.point.gradient)
+        #: Whether this round is at τ itself.
+        self.is_final = multiples[0] == 1
+        #: These three are on the set, and the penalty is at τ itself.
+        self.penalty = run.problem.penalty.subset(reduced.index)
+        self.x, self.gradient = reduced.take(point.x), reduced.take(point.gradient)
 
     def evaluate(self, x: Array) -> Point:
         """The whole problem, with x on the set."""
