@@ -6,8 +6,10 @@ import numpy as np
 
 from ._backend import as_native, to_host
 from ._extras import require
+from ._validation import Validation
 
 _LABELLED = 8
+_COUNTS_SHOWN = 9
 
 
 def _axes(ax: Any) -> Any:
@@ -40,14 +42,21 @@ def draw_path(ax: Any, levels: Any, coefs: Any, names: Any, label: str) -> Any:
     return ax
 
 
-def draw_validation(ax: Any, levels: np.ndarray, errors: np.ndarray, chosen: float, label: str) -> Any:
-    """`errors` has one row a penalty and one column a fold."""
-    ax, mean = _axes(ax), errors.mean(axis=1)
-    spread = errors.std(axis=1, ddof=1) / np.sqrt(errors.shape[1]) if errors.shape[1] > 1 else 0
+def draw_validation(ax: Any, curve: Validation, label: str) -> Any:
+    ax, levels, mean, spread = _axes(ax), curve.alphas, curve.means, curve.standard_errors
     ax.fill_between(levels, mean - spread, mean + spread, alpha=0.25, linewidth=0, label="± one standard error")
     ax.plot(levels, mean, label="mean over folds")
-    ax.axvline(chosen, color="black", linestyle="--", linewidth=1, label=f"chosen: {chosen:.3g}")
+    for place, name, style in ((curve.best, "least error", "--"), (curve.within_one_error, "one standard error", ":")):
+        count = "" if curve.nonzeros is None else f", {np.median(curve.nonzeros[place]):.0f} nonzeros"
+        ax.axvline(
+            levels[place], color="black", linestyle=style, linewidth=1, label=f"{name}: {levels[place]:.3g}{count}"
+        )
     _penalty_axis(ax, levels, label)
+    if curve.nonzeros is not None:
+        places = np.unique(np.linspace(0, len(levels) - 1, _COUNTS_SHOWN).round().astype(int))
+        top = ax.secondary_xaxis("top", xlabel="nonzero coefficients, median over folds")
+        top.set_xticks(levels[places], [f"{count:.0f}" for count in np.median(curve.nonzeros[places], axis=1)])
+        top.minorticks_off()
     ax.set_ylabel("held-out mean squared error")
     ax.legend(fontsize="small")
     return ax

@@ -51,7 +51,10 @@ def warn_unless_done(status: Status, detail: str = "") -> None:
 
 @dataclass(frozen=True)
 class Progress:
-    """What `callback` gets after each outer iteration. The figures are those of the best point so far."""
+    """What `callback` gets after each outer iteration. The figures are those of the best point so far.
+
+    A QP's gap is worked out only at the end, so here it is None.
+    """
 
     n_iter: int
     objective: float
@@ -72,8 +75,8 @@ class Result:
         converged: Whether `status` is `optimal`.
         objective: The objective at `x`.
         optimality: The scaled minimum-norm subgradient, relative to the size of the problem.
-        gap: A proven bound on how far `objective` is above the optimum. Least squares only.
-        dual: The dual point behind `gap`, one value a row.
+        gap: A proven bound on how far `objective` is above the optimum; for a QP, given that it is convex.
+        dual: The point behind `gap`, one value a row of X or A.
         ray: If `unbounded`, a direction along which the objective falls for ever.
         n_iter: Outer iterations.
         n_matvec: Products with the whole matrix or its transpose.

@@ -34,6 +34,8 @@ def solve_qp(
     >>> solve_qp([[2, 1], [1, 2]], [6, 0], tau=1, lower=0).x.round(6)
     array([2.5, 0. ])
 
+    The solve stops when `optimality ≤ tol`, unless the proven `gap` shows that the objective is still far off.
+
     Args:
         A: Symmetric and positive semidefinite. A NumPy, CuPy, PyTorch, JAX or Dask array, a sparse matrix,
             a linear operator, nested lists or a data frame. No input is ever changed.
@@ -94,8 +96,8 @@ def solve_lasso(
     array([2.5, 0.5])
 
     The solve stops when `gap ≤ max(atol, tol · objective)`, where `gap` is a proven bound on the distance
-    of the objective from its optimum. Where no such bound exists, as for an exact fit, it stops when
-    `optimality ≤ tol`.
+    of the objective from its optimum. An exact fit stops when the residual is rounding. Only a face too large
+    to factor may stop, with no such bound, when `optimality ≤ tol`.
 
     Args:
         X: One row a sample, in any form that `solve_qp` takes for A.

@@ -8,7 +8,7 @@ from support import ROOT
 
 #: From the bottom up. A part may import only from those before it.
 LAYERS = [
-    "_extras", "_backend", "_plot", "_result", "_operators", "_problem", "_losses", "methods", "_inputs",
+    "_extras", "_backend", "_validation", "_plot", "_result", "_operators", "_problem", "_losses", "methods", "_inputs",
     "_prepared", "_solve", "_path", "", "estimators", "_cli", "__main__",
 ]  # fmt: skip
 FILES = {

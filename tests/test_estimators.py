@@ -107,6 +107,6 @@ def test_bounds_and_penalty_weights():
 def test_warm_start_and_the_warning():
     wide, y = regression(40, 900)
     model = estimators.Lasso(0.01, warm_start=True).fit(wide, y)
-    assert model.n_iter_ > 2 and model.fit(wide, y).n_iter_ == 1
+    assert model.n_iter_ > 2 and model.fit(wide, y).n_iter_ == 0
     with pytest.warns(exceptions.ConvergenceWarning):
         estimators.Lasso(0.01, max_iter=1).fit(wide, y)

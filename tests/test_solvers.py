@@ -39,7 +39,8 @@ def test_qp_matches_lbfgsb(device, method, kind, shape):
     if shape in ("bounded", "box"):
         bounds = {"lower": np.array([-1, 0.5, -np.inf] * 3), "upper": np.array([1, np.inf, -0.01] * 3)}
     result = device.qp(A, b, tau, method=method, kind=kind, **bounds)
-    assert result.converged and result.method == method and result.gap is None
+    assert result.converged and result.method == method
+    assert -1e-8 <= result.objective - reference_qp(A, b, tau, **bounds) <= result.gap <= 1e-4 * abs(result.objective)
     assert result.objective == pytest.approx(reference_qp(A, b, tau, **bounds), rel=1e-8)
     assert result.objective == pytest.approx(qp_objective(A, b, tau, result.x), rel=1e-12)
     assert violation(A @ result.x - b, result.x, tau, **bounds).max() <= 3e-6 * np.abs(b).max()
@@ -145,7 +146,7 @@ def test_banded_problems_between_two_obstacles(seed):
 
 def test_a_stalled_beam_does_not_keep_looking_for_a_ray():
     with (
-        mock.patch("gcg_gpu._losses.Quadratic.find_ray", return_value=None) as search,
+        mock.patch("gcg_gpu._losses.quadratic_form.QuadraticForm.find_ray", return_value=None) as search,
         pytest.warns(ConvergenceWarning, match="stalled"),
     ):
         result = solve_qp(chain(800) @ chain(800), np.ones(800), lower=0, tol=1e-12)

@@ -16,6 +16,7 @@ from .twins import Array, SparseMatrix
 
 #: A band this narrow costs about as much as a product, and is not worth reordering.
 _NARROW = 4
+_SHIFTS = (1e-10, 1e-6)
 
 
 def _band_width(backend: Backend, matrix: SparseMatrix) -> int:
@@ -66,6 +67,11 @@ class BandFactor:
         order = reverse_cuthill_mckee(self._matrix, symmetric_mode=True)
         if (width := int(np.abs(np.subtract(*self._entries(order))).max())) < self._width:
             self._order, self._width, self._band = order, width, None
+
+    def least_shifted(self, free: Array, diagonal: Array, least: float) -> Callable[[Array], Array] | None:
+        """`factor`, with the least multiple of the diagonal, from `least` up, that makes the face definite."""
+        solvers = (self.factor(free, shift * diagonal) for shift in (least, *_SHIFTS))
+        return next(filter(None, solvers), None)
 
     def factor(self, free: Array, diagonal: Array) -> Callable[[Array], Array] | None:
         """A solver for A + diag(diagonal) on `free`, giving 0 elsewhere. None if that is not definite.

@@ -6,7 +6,7 @@ from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from .._path import geometric_grid
 from .._plot import draw_path, draw_validation
 from .._prepared import Fold, Observations, PenaltyInput, PreparedLasso, Regression
 from .._result import Result, Status
+from .._validation import Validation
 from .files.common import InputError, shown
 from .files.dataset import Dataset, Selection, load_dataset
 from .files.writing import as_json, check_output, write_result, write_whole
@@ -24,15 +25,6 @@ from .terminal import Terminal, printable
 
 _SHOWN = 10
 _ALPHAS = 100
-
-
-class Validation(NamedTuple):
-    alphas: np.ndarray
-    errors: np.ndarray  # one row an alpha, one column a fold
-
-    @property
-    def best(self) -> int:
-        return int(self.errors.mean(axis=1).argmin())
 
 
 def run(arguments: Namespace, terminal: Terminal) -> int:
@@ -122,26 +114,26 @@ def _cross_validate(
         raise InputError(f"{folds} folds need at least {folds} rows, and there are {m}; use --folds or --tau-ratio")
     # With more columns than rows, small penalties only interpolate.
     depth = (1e-6 if m > n else 1e-3) * (1e-3 if arguments.l1_ratio < 1e-3 else 1)
-    alphas, done, errors = (largest or 1.0) * geometric_grid(_ALPHAS, depth), 0, []
+    alphas, done, held_out = (largest or 1.0) * geometric_grid(_ALPHAS, depth), 0, []
 
-    def advance(count: int) -> None:
+    def advance(iterations: list[int]) -> None:
         nonlocal done
-        done += count
+        done += len(iterations)
         terminal.bar("cross-validating", done / (folds * _ALPHAS))
 
     fold_of = np.random.default_rng(arguments.seed).permutation(m) % folds
     for fold in range(folds):
-        found, statuses = regression.held_out_errors(
+        found = regression.held_out(
             Fold(train=fold_of != fold, test=fold_of == fold), alphas, arguments.l1_ratio, advance
         )
         if terminal.interrupted:
             break
-        errors.append(found)
-        for status in statuses - {Status.optimal}:
+        held_out.append(found)
+        for status in found.statuses - {Status.optimal}:
             terminal.note(f"some fits of the cross-validation ended as {status}")
-    if not errors:
+    if not held_out:
         return None
-    validation = Validation(alphas, np.array(errors).T)
+    validation = Validation.of(alphas, held_out)
     if validation.best == _ALPHAS - 1:
         terminal.note(f"the least penalty tried, --tau-ratio {depth:g}, was the best; a smaller one may be better")
     return validation
@@ -222,7 +214,7 @@ def _plot(
     if alpha > 0:
         axes[0].axvline(alpha, color="black", linestyle="--", linewidth=1)
     if validation:
-        draw_validation(axes[1], *validation, alpha, "alpha")
+        draw_validation(axes[1], validation, "alpha")
     figure.suptitle(printable(data.target)[:80], parse_math=False)
     figure.savefig(buffer := io.BytesIO(), format=Path(file).suffix[1:].lower(), dpi=110)
     write_whole(file, buffer.getvalue())

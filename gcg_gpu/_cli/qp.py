@@ -45,7 +45,7 @@ def run(arguments: Namespace, terminal: Terminal) -> int:
         else:
             values = " ".join(f"{value:.6g}" for value in x[:_SHOWN]) + " ..." * (len(x) > _SHOWN)
             terminal.say(
-                *status_lines(result),
+                *status_lines(result, with_optimality=True),
                 f"x           {values} ({np.count_nonzero(x)} nonzeros of {len(x)})",
                 f"solved on   {result.device} in {result.time:.3g} s",
             )

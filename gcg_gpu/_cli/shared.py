@@ -86,12 +86,14 @@ def outcome(result: Result) -> dict[str, Any]:
     return {name: getattr(result, name) for name in names}
 
 
-def status_lines(result: Result) -> list[str]:
+def status_lines(result: Result, with_optimality: bool = False) -> list[str]:
     lines = [f"status      {result.status}", f"objective   {result.objective:.10g}"]
-    if result.gap is None:
-        return [*lines, f"optimality  {result.optimality:.1e}"]
-    share = f" ({result.gap / result.objective:.1e} of the objective)" if result.objective > 0 else ""
-    return [*lines, f"proven gap  {result.gap:.1e}{share}"]
+    if result.gap is not None:
+        share = f" ({result.gap / abs(result.objective):.1e} of the objective)" if result.objective else ""
+        lines.append(f"proven gap  {result.gap:.1e}{share}")
+    if result.gap is None or with_optimality:
+        lines.append(f"optimality  {result.optimality:.1e}")
+    return lines
 
 
 def exit_code(result: Result, terminal: Terminal) -> int:

@@ -30,6 +30,12 @@ class DualPoint(NamedTuple):
     z: Array  # Xᵀθ
 
 
+class Effort(NamedTuple):
+    cg_steps: int
+    #: Whether to reach below the shift of the Gram matrix's factor, by CG on true products.
+    thorough: bool
+
+
 def paper_bounds(penalty: Penalty, point: Point) -> tuple[float, float]:
     """F − F_low1 of (4.5) and F − F_low2 of (4.10), with ‖·‖∞/τ taken coordinate by coordinate."""
     xp, tau, x, objective = penalty.backend.xp, penalty.tau, point.x, point.objective
@@ -78,7 +84,7 @@ class Certifier:
             found = found._replace(gap=min(found.gap, paper))
         return found
 
-    def corrected(self, point: Point, enough: float, steps: int, expired: Callable[[], bool]) -> Certificate:
+    def corrected(self, point: Point, enough: float, effort: Effort, expired: Callable[[], bool]) -> Certificate:
         """Move θ so that Xᵀθ is exactly what optimality asks on the free coordinates.
 
         On ill-conditioned data the residual is a poor dual point even at the optimum, and with
@@ -89,7 +95,7 @@ class Certifier:
         theta, z = self._residual_as_dual(point)
         wanted = penalty.tau * xp.sign(x) + (0 if loss.ridge is None else loss.ridge * x)
         members, solver = ~point.held, None
-        for attempt in range(_CORRECTIONS):
+        for attempt in range(_CORRECTIONS if effort.thorough else _FIRST_PAST_SHIFT):
             if best.gap <= enough or (attempt and expired()):
                 break
             floor = self._eps * math.sqrt(float(theta @ theta))
@@ -103,7 +109,7 @@ class Certifier:
                     continue
                 reduced = ReducedHessian(loss, xp.flatnonzero(members))
                 try:
-                    solver = HessianSolver(reduced, steps, expired)
+                    solver = HessianSolver(reduced, effort.cg_steps, expired)
                 except OutOfTime:
                     return best
             error = reduced.take(wanted - z)
@@ -118,6 +124,10 @@ class Certifier:
             if attempt and not solver.factored:
                 break
         return best._replace(corrected=True)
+
+    def given(self, point: Point, theta: Array) -> Certificate:
+        """From a θ that has been corrected for a point near this one."""
+        return self._certificate(point, DualPoint(theta, self._loss.operator.rmatvec(theta)))._replace(corrected=True)
 
     def _residual_as_dual(self, point: Point) -> DualPoint:
         """Xᵀr comes from the gradient."""

@@ -1,17 +1,24 @@
 """Least squares, which stops on a proven duality gap."""
 
 import math
+from collections.abc import Iterator
 
 from .._backend import Array
-from .._problem import Certificate, Goal, Penalty, Point, ReducedHessian, StoppingRule, Sweep
-from .duality_gap import Certifier, DualPoint
+from .._problem import Certificate, Goal, Penalty, Point, ProvingRule, ReducedHessian, Refinement, StoppingRule, Sweep
+from .._problem.newton import ALWAYS_FACTORED
+from .duality_gap import Certifier, DualPoint, Effort
+from .finishing import most_columns, refinements
 from .squared_error import SquaredError, residual_of
 
 #: Without a usable dual point, a solve goes on to this fraction of `tol`, in case one turns up.
 _UNPROVEN_MARGIN = 1e-3
 _MIN_CORRECTION_STEPS = 300
-#: A subgradient within this many times its rounding cannot be made smaller.
-_ROUNDING_FLOOR = 100
+#: Above this optimality the face is seldom right, so a costly proof is tried only beside a slow method.
+_FACE_KNOWN, _MANY_ITERATIONS = 1e-4, 100
+#: At this optimality a face that can be factored, and still has no dual point, is finished from its columns.
+_HANDOVER = 1e-9
+#: A residual within this many times its rounding is itself rounding.
+_EXACT_FIT = 32
 #: A coefficient at 0 adds nothing to a gap while |zᵢ| is below this share of its penalty.
 _FAR_FROM_ENTERING = 0.99
 
@@ -40,25 +47,29 @@ class LeastSquares(SquaredError):
         return Sweep(objectives, gaps[:, 0], lambda row: self.evaluation(xs[row], residuals[row], z[row]))
 
 
-class GapRule(StoppingRule):
-    """Stops on the gap or, with no usable dual point, on the subgradient."""
+class GapRule(ProvingRule):
+    """Stops on the gap, or on a residual that is itself rounding.
+
+    A face that is too large to factor, and has no usable dual point, stops on the subgradient.
+    """
 
     def __init__(self, loss: SquaredError, penalty: Penalty, goal: Goal) -> None:
         super().__init__(goal, loss.scale, loss.eps)
-        self._penalty, self._xp = penalty, loss.backend.xp
+        self._loss, self._penalty, self._xp = loss, penalty, loss.backend.xp
         self._certifier = Certifier(loss, penalty, loss.eps if self._in_float64 else 0.0)
-        self._next_correction = 0
 
     def epsilon(self, point: Point, objective: float) -> Array:
         """(4.11) where τᵢ > 0."""
         tau, ratio = self._penalty.tau, self._allowed_gap(point) / (2 * objective or 1.0)
-        unpenalised = (_UNPROVEN_MARGIN * self.tol * self.goal.size) * self._scale
+        unpenalised = (
+            min(min(_UNPROVEN_MARGIN * self.tol, _FACE_KNOWN) * self.goal.size, self._next_try / 2) * self._scale
+        )
         return self._xp.where(tau > 0, tau * min(ratio, 1.0), unpenalised)
 
     def met(self, point: Point, iteration: int) -> bool:
         """Costly proofs are tried only when they have a chance."""
         allowed, optimality = self._allowed_gap(point), point.norms.scaled / self.goal.size
-        at_floor = point.norms.scaled <= _ROUNDING_FLOOR * point.evaluation.gradient_error
+        at_floor = self.is_at_floor(point)
         settled = at_floor or optimality <= _UNPROVEN_MARGIN * self.tol
 
         # One coordinate step gains about half the square of its scaled subgradient.
@@ -74,25 +85,38 @@ class GapRule(StoppingRule):
         lacks_only_a_proof = optimality <= self.tol and not self._usable(point, found)
         if not self._in_float64:
             return at_floor or lacks_only_a_proof
-        if not (settled or lacks_only_a_proof) or iteration < self._next_correction:
+        if self._fits_to_rounding(point):
+            return True
+        is_costly = self._loss.n > ALWAYS_FACTORED and iteration < _MANY_ITERATIONS
+        too_early = is_costly and optimality > _FACE_KNOWN and not at_floor
+        if too_early or not (settled or lacks_only_a_proof) or not self._proof_is_due(point, iteration):
             return False
 
-        self._next_correction = iteration + 1 + iteration // 4
         found = self._correct(point, iteration)
-        return found.gap <= allowed or (settled and self.within_tol(point) and not self._usable(point, found))
+        if found.gap <= allowed:
+            return True
+        if self._can_factor(point):  # the method has done what it can, and `refinements` take over
+            return at_floor or (optimality <= _HANDOVER and not self._usable(point, found))
+        return settled and self.within_tol(point) and not self._usable(point, found)
 
-    def verdict(self, point: Point, iteration: int) -> bool:
-        allowed = self._allowed_gap(point)
+    def verdict(self, point: Point, iteration: int, dual: Array | None = None) -> bool:
+        allowed, exact = self._allowed_gap(point), self._fits_to_rounding(point)
         found = point.certificate or self._certifier.plain(point, allowed)
-        if found.gap > allowed and not found.corrected and not self.goal.expired():
-            found = self._correct(point, iteration)
-        unprovable = found.corrected and not self._usable(point, found)
-        optimal = found.gap <= allowed or (unprovable and self.within_tol(point))
-        if found.gap > point.objective and (found.dual is not None or self._fits_exactly(point)):
+        if found.gap > allowed and dual is not None:
+            found = min(found, self._certifier.given(point, dual), key=lambda certificate: certificate.gap)
+        if found.gap > allowed and not (exact or found.corrected or self.goal.expired()):
+            found = min(self._correct(point, iteration), found, key=lambda certificate: certificate.gap)
+        optimal = found.gap <= allowed or exact
+        if not optimal and found.corrected and not self._can_factor(point):
+            optimal = self.within_tol(point) and not self._usable(point, found)
+        if found.gap > point.objective and (found.dual is not None or exact or self._fits_nearly(point)):
             zero = self._xp.zeros_like(residual_of(point.evaluation))  # θ = 0 proves F* ≥ 0
             found = Certificate(point.objective + point.evaluation.value_error, zero, corrected=True)
         point.certificate = found
         return optimal
+
+    def refinements(self, point: Point) -> Iterator[Refinement]:
+        return refinements(self._loss, self._penalty, point, self.goal.expired)
 
     def gap(self, point: Point) -> float | None:
         gap = (point.certificate or self._certifier.plain(point)).gap
@@ -101,12 +125,23 @@ class GapRule(StoppingRule):
     def _allowed_gap(self, point: Point) -> float:
         return self.goal.tolerance.allowed_gap(point.objective)
 
+    def _can_factor(self, point: Point) -> bool:
+        most = most_columns(self._loss)
+        return self._loss.n <= most or int(self._xp.count_nonzero(~point.held)) < most
+
     def _correct(self, point: Point, iteration: int) -> Certificate:
-        steps = max(_MIN_CORRECTION_STEPS, iteration)
-        point.certificate = self._certifier.corrected(point, self._allowed_gap(point), steps, self.goal.expired)
+        """Where the columns can be factored, that is cheaper and surer than the thorough correction."""
+        effort = Effort(max(_MIN_CORRECTION_STEPS, iteration), thorough=not self._can_factor(point))
+        point.certificate = self._certifier.corrected(point, self._allowed_gap(point), effort, self.goal.expired)
         return point.certificate
 
-    def _fits_exactly(self, point: Point) -> bool:
+    def _fits_to_rounding(self, point: Point) -> bool:
+        """F* may then be 0, and no gap is small relative to that."""
+        precision = max(self.goal.x_eps / self._eps, 1.0)
+        rounding = _EXACT_FIT * precision * point.evaluation.gradient_error
+        return math.sqrt(2 * point.objective) <= rounding and self.within_tol(point)
+
+    def _fits_nearly(self, point: Point) -> bool:
         return point.objective <= self.tol**2 * self.goal.origin.objective
 
     def _usable(self, point: Point, found: Certificate) -> bool:

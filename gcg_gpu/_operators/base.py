@@ -98,6 +98,15 @@ class Operator:
         return self.cost + self.latency
 
     @property
+    def has_exact_norms(self) -> bool:
+        return self.has_entries or self.shape[1] <= _EXACT_NORMS_UP_TO
+
+    @property
+    def row_length(self) -> float:
+        """The terms in one entry of a product, on average."""
+        return self.shape[1]
+
+    @property
     def eps(self) -> float:
         """The relative precision of a product."""
         return float(np.finfo(self.dtype).eps)
@@ -201,8 +210,11 @@ class Operator:
         """In float64; None if it would take a product an entry."""
         return None
 
-    def recentred(self, means: Array) -> tuple["Operator", Array]:
-        """Take large means out of the entries where possible. Returns the matrix and the means left in it."""
+    def recentred(self, means: Array, weights: Array | None) -> tuple["Operator", Array]:
+        """Take large means out of the entries where possible. Returns the matrix and the means left in it.
+
+        Rows of weight 0 may be left wrong.
+        """
         return self, means
 
     def columns(self, index: Array) -> "Operator":
@@ -210,6 +222,20 @@ class Operator:
 
     def principal(self, index: Array) -> "Operator":
         return Subset(self, index, square=True)
+
+    def dense(self) -> Array:
+        """All of it, in float64 and Fortran order, on the host: for a few columns."""
+        (m, n), matrix64 = self.shape, self.in_float64()
+        columns, step = (
+            np.empty((m, n), order="F"),
+            max(1, self._tile_entries // max(m, n)) if self.takes_batches else 1,
+        )
+        for start in range(0, n, step):
+            if self.tally.expired():
+                raise OutOfTime
+            units = self.backend.upload(np.eye(n, min(step, n - start), -start))
+            columns[:, start : start + step] = self.backend.download(matrix64.matmat(units))
+        return columns
 
     def entries(self, rows: Array, columns: Array) -> np.ndarray:
         """A dense float64 block, on the host. Without stored entries, the matrix must be symmetric."""

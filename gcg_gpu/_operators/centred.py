@@ -26,6 +26,14 @@ class Centred(Operator):
     def columns(self, index: Array) -> Operator:
         return Centred(self._raw.columns(index), self._centring.part(slice(None), index))
 
+    def dense(self) -> Array:
+        columns, (means, roots) = self._raw.dense(), map_arrays(self._centring, self.backend.download)
+        if means is not None:
+            columns -= means
+        if roots is not None:
+            columns *= roots[:, None]
+        return columns
+
     def gram(self, index: Array | None, new: Rows, centring: Centring, in_float32: bool = False) -> np.ndarray:
         return self._raw.gram(
             index, new, self._centring if index is None else self._centring.part(slice(None), index), in_float32

@@ -155,7 +155,7 @@ class Dense(Operator):
     def diagonal(self, offset: int = 0) -> Array:
         return self._array.diagonal(offset).astype(np.float64)
 
-    def recentred(self, means: Array) -> tuple[Operator, Array]:
+    def recentred(self, means: Array, weights: Array | None) -> tuple[Operator, Array]:
         shifted = copy.copy(self)
         shifted._shift = means
         return shifted, self.backend.xp.zeros_like(means)
@@ -169,6 +169,9 @@ class Dense(Operator):
         if index.size**2 * self.dtype.itemsize > self._subset_bytes:
             return super().principal(index)
         return Dense(self.backend, self._array[index[:, None], index].astype(self.dtype, copy=False), self.dtype)
+
+    def dense(self) -> Array:
+        return np.array(self.backend.download(self._convert(self._array, _ALL, np.float64)), order="F")
 
     def _entries(self, rows: Array, columns: Array) -> Array:
         if self._by_columns:  # read along the fast axis

@@ -45,5 +45,5 @@ class MatrixFree(Operator):
             raise TypeError(f"{what} returned {product.dtype} values; only real operators are supported")
         # On a GPU this check would be a wait a product. There, NaN is caught at the next outer iteration.
         if self.backend is CPU and not np.isfinite(product).all() and np.isfinite(vector).all():
-            raise ValueError(f"{what} returned NaN or inf for a finite vector")
+            raise ValueError(f"{what} returned NaN, inf or a value too large to square, for a finite vector")
         return to_backend(product, self.backend).astype(self.dtype).ravel()  # copied: operators reuse buffers

@@ -27,6 +27,10 @@ class OnHost(Operator):
     def eps(self) -> float:
         return self._host.eps
 
+    @property
+    def row_length(self) -> float:
+        return self._host.row_length
+
     def _there(self, method: str, *arguments: Any) -> Any:
         """Call a method of the matrix where it lives."""
         backend = self._host.backend
@@ -60,8 +64,8 @@ class OnHost(Operator):
     def diagonal(self, offset: int = 0) -> Array | None:
         return self._here(self._there("diagonal", offset))
 
-    def recentred(self, means: Array) -> tuple[Operator, Array]:
-        host, left = self._there("recentred", means)
+    def recentred(self, means: Array, weights: Array | None) -> tuple[Operator, Array]:
+        host, left = self._there("recentred", means, weights)
         return self._around(host), self._here(left)
 
     def _moved(self, part: Operator) -> Operator:
@@ -75,6 +79,9 @@ class OnHost(Operator):
 
     def principal(self, index: Array) -> Operator:
         return self._moved(self._there("principal", index))
+
+    def dense(self) -> Array:
+        return self._there("dense")
 
     def entries(self, rows: Array, columns: Array) -> np.ndarray:
         return self._there("entries", rows, columns)

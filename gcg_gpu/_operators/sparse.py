@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from .._backend import Array, Backend, BandFactor, SparseMatrix, to_backend
+from .._backend import Array, Backend, BandFactor, SparseMatrix, to_backend, to_host
 from .base import Centring, Operator, Rows, Survey
 
 
@@ -30,6 +30,10 @@ class Sparse(Operator):
     @property
     def nbytes(self) -> float:
         return self._matrix.data.nbytes + self._matrix.indices.nbytes + self._matrix.indptr.nbytes
+
+    @property
+    def row_length(self) -> float:
+        return max(self._matrix.nnz / self.shape[0], 1)
 
     def to(self, backend: Backend) -> Operator:
         matrix = self._matrix
@@ -80,10 +84,11 @@ class Sparse(Operator):
     def diagonal(self, offset: int = 0) -> Array:
         return self._matrix.diagonal(offset).astype(np.float64)
 
-    def recentred(self, means: Array) -> tuple[Operator, Array]:
-        # A column with an unstored zero varies by at least mean/√m, so only full columns need this.
+    def recentred(self, means: Array, weights: Array | None) -> tuple[Operator, Array]:
+        # A column with an unstored zero in a row that counts varies by about mean/√m, so only the others need this.
         xp, column = self.backend.xp, self._matrix.tocoo().col
-        shift = means * (xp.bincount(column, minlength=self.shape[1]) == self.shape[0])
+        counted = xp.ones(self.shape[0]) if weights is None else (weights > 0).astype(np.float64)
+        shift = means * (self._like(xp.ones(self._matrix.nnz)).T @ counted == counted.sum())
         return self._with_data(self._matrix.data - shift[column]), means - shift
 
     def columns(self, index: Array) -> Operator:
@@ -91,6 +96,9 @@ class Sparse(Operator):
 
     def principal(self, index: Array) -> Operator:
         return Sparse(self.backend, self._matrix[:, index][index])
+
+    def dense(self) -> Array:
+        return to_host(self._matrix).astype(np.float64).toarray(order="F")
 
     def _entries(self, rows: Array, columns: Array) -> Array:
         return self._matrix[:, columns][rows].toarray().astype(np.float64, copy=False)

@@ -68,9 +68,9 @@ class PreparedLasso(Prepared[LassoModel]):
         levels: Levels,
         options: Options,
         x0: ArrayLike | None = None,
-        advance: Callable[[int], None] | None = None,
+        advance: Callable[[list[int]], None] | None = None,
     ) -> Path:
-        """`advance` hears how many penalties were just done."""
+        """`advance` hears the iterations of each penalty that was just done, from the largest down."""
 
         def job(on_device: OnDevice[LassoModel]) -> Path:
             solver = on_device.solver(options.method, for_path=True)

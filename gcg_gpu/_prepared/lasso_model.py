@@ -17,6 +17,10 @@ from .model import Model, scale_from
 
 #: A mean is taken out of X's own entries if its square is this many times the column's variance: float32; float64.
 _LARGE_MEAN32, _LARGE_MEAN = 1e2, 1e6
+#: The least squared norm of a column, and the least norm of a residual. Below them, squares lose digits or vanish.
+_LEAST_SQUARE, _LEAST_RESIDUAL = 1e-280, 1e-130
+#: A probe of this size shows entries that small.
+_MAGNIFIER = 1e140
 
 
 class Observations(NamedTuple):
@@ -37,6 +41,10 @@ class LassoModel(Model):
         weights = as_weights(observations.sample_weight, m, X.backend)
         if not X.has_entries:
             _check_adjoint(X.in_float64())
+            if standardize and not X.has_exact_norms:
+                raise ValueError(
+                    "standardize needs the norms of X's columns, which an operator this wide does not give"
+                )
         self.total_weight = m if weights is None else float(weights.sum())
         self._rank = (m if weights is None else int(xp.count_nonzero(weights))) - observations.fit_intercept
         self._X, self._standardize = X, standardize
@@ -48,9 +56,11 @@ class LassoModel(Model):
         else:
             self._survey(y, weights, reference=None)
             self._uncentred_squares = self._squares
-        self._empty = self._squares == 0
+        self._empty, self._weights = self._squares < _LEAST_SQUARE, weights
+        self._has_empty_columns = bool(self._empty.any())
         self._y = y if self._centring.root_weights is None else y * self._centring.root_weights
-        if not math.isfinite(float(self._y @ self._y)):
+        self._y_square = float(self._y @ self._y)
+        if not math.isfinite(self._y_square):
             raise ValueError("y holds a value too large to square")
         self._ridge = math.nan
         self.set_ridge(ridge)
@@ -87,7 +97,8 @@ class LassoModel(Model):
 
         large = _LARGE_MEAN32 if X.dtype == np.float32 else _LARGE_MEAN
         if bool(((total * means**2 > large * self._squares) & (self._squares > 0)).any()):
-            self._X, means = X.recentred(means)
+            self._X, left = X.recentred(means, weights)
+            means = (reference - (means - left)) + shift  # what was taken out was rounded, and the rest of it stays
         self._centring = self._centring._replace(means=means)
         self._uncentred_squares = self._squares + total * means**2
         return y
@@ -106,7 +117,7 @@ class LassoModel(Model):
             ridges = ridge * self.deviations() ** 2 if self._standardize else xp.full(self._squares.size, ridge)
         extra = 0.0 if ridges is None else ridges
         columns = Columns(
-            scale=scale_from(self.backend, self._squares + extra),
+            scale=scale_from(self.backend, self._squares * ~self._empty + extra),
             uncentred_norms=xp.sqrt(self._uncentred_squares + extra),
             correlation=self._correlation,
             rank=self._rank,
@@ -124,7 +135,36 @@ class LassoModel(Model):
         """A column of zeros, or a constant one beside an intercept, stays where the penalty is least."""
         if self._standardize:
             penalty = replace(penalty, tau=penalty.tau * self.deviations())
-        return penalty.holding(self._empty, penalty.origin()) if bool(self._empty.any()) else penalty
+        self._movable = penalty.lower < penalty.upper
+        return penalty.holding(self._empty, penalty.origin()) if self._has_empty_columns else penalty
+
+    def presolve(self, penalty: Penalty, x: Array) -> Array:
+        self.refuse_underflow(penalty)
+        return x
+
+    def refuse_underflow(self, penalty: Penalty) -> None:
+        """Numbers too small to square count as 0. That is an error unless the penalty holds their coefficients."""
+        xp = self.backend.xp
+        if self._y_square >= _LEAST_RESIDUAL**2 and not self._has_empty_columns:
+            return
+        largest_y, pushed = self.backend.floats(xp.abs(self._y).max(), xp.abs(penalty.origin()) @ self.loss.scale)
+        largest_residual = largest_y * math.sqrt(self._y.size) + pushed
+        may_move = self._movable & ~self._empty & (penalty.tau <= self.loss.scale * largest_residual)
+        if 0 < largest_residual < _LEAST_RESIDUAL and bool(may_move.any()):
+            raise ValueError("y is too small to square; multiply it, with tau and any bounds, by a large number")
+        if self._ridge > 0 or largest_residual == 0:
+            return
+        largest_gradient = math.sqrt(_LEAST_SQUARE) * largest_residual
+        suspect = self._empty & self._movable & (penalty.tau <= largest_gradient)
+        if self._means is not None:  # beside a larger mean, a difference is either 0 or large enough
+            suspect &= xp.abs(self._means) < 1e20 * math.sqrt(_LEAST_SQUARE)
+        if len(index := xp.flatnonzero(suspect)):
+            probe = _MAGNIFIER * self.backend.gaussian(self._y.size, seed=4)
+            probe = probe if self._weights is None else probe * (self._weights > 0)
+            tiny = self.operator.in_float64().columns(index).rmatvec(probe) != 0
+            if bool(tiny.any()):
+                column = int(index[xp.argmax(tiny)])
+                raise ValueError(f"X's column {column} is too small to square; rescale it, or leave it out")
 
     def intercept(self, x: Array) -> Array | None:
         return None if self._means is None else self._y_mean - x @ self._means
@@ -137,10 +177,12 @@ class LassoModel(Model):
 def _check_adjoint(X: Operator) -> None:
     u, v = X.backend.gaussian(X.shape[1], seed=1), X.backend.gaussian(X.shape[0], seed=2)
     forward, backward = X.matvec(u), X.rmatvec(v)
-    left, right, size = X.backend.floats(v @ forward, u @ backward, forward @ forward + backward @ backward)
-    if not math.isfinite(size):
-        raise ValueError("X returned NaN or inf for a finite vector")
-    if abs(left - right) > max(1e-8, 1e3 * X.eps) * math.sqrt(size):
+    left, right, largest = X.backend.floats(v @ forward, u @ backward, abs(forward).max() + abs(backward).max())
+    if not math.isfinite(left + right + largest):
+        raise ValueError("X returned NaN, inf or a value too large to square")
+    unit = largest or 1.0  # so that squares neither overflow nor vanish
+    size = unit * math.sqrt(float(((forward / unit) ** 2).sum() + ((backward / unit) ** 2).sum()))
+    if abs(left - right) > max(1e-8, 1e3 * X.eps) * size:
         raise ValueError(
             f"X.rmatvec is not the adjoint of X.matvec: for random u and v, "
             f"v·(Xu) = {left:.6g} but u·(Xᵀv) = {right:.6g}"

@@ -40,6 +40,7 @@ class _Row(NamedTuple):
     objective: float
     gap: float
     status: Status
+    n_iter: int = 1
 
 
 class PathSolver:
@@ -52,13 +53,15 @@ class PathSolver:
         self._point = self._problem.origin
         self._rows: list[_Row] = []
 
-    def solve(self, levels: Levels, x0: ArrayLike | None, advance: Callable[[int], None] | None) -> Path:
+    def solve(self, levels: Levels, x0: ArrayLike | None, advance: Callable[[list[int]], None] | None) -> Path:
         model, options = self._model, self._options
         if x0 is not None:
             x = as_vector(x0, "x0", self._problem.n, model.backend, per="coefficient")
             self._point = self._problem.evaluate(self._penalty.clip(x))
         order = np.argsort(-levels.multiples, kind="stable")
         multiples = levels.multiples[order]
+        if levels.ridges is None:
+            model.refuse_underflow(self._penalty.times(float(multiples[-1])))
         may_sweep = levels.ridges is None and options.callback is None and options.max_iter > 0
         vectors = model.operator.workspace(_SWEEP_BYTES) // (8 * max(model.operator.shape))
         widest = max(1, min(_WIDEST_SWEEP, vectors))
@@ -85,7 +88,7 @@ class PathSolver:
         self._point = solve.point
         gap = result.objective if result.gap is None else result.gap  # F* ≥ 0
         status = Status.interrupted if stopped else result.status
-        self._rows.append(_Row(result.x, result.intercept or 0.0, result.objective, gap, status))
+        self._rows.append(_Row(result.x, result.intercept or 0.0, result.objective, gap, status, result.n_iter))
 
     def _sweep(self, multiples: Array, penalties_left: int) -> int:
         """Returns how many of the penalties, from the first, were solved and proven."""
@@ -116,16 +119,16 @@ class PathSolver:
         self._point = problem.point(xs[last], proof.evaluation(last))
         return proven
 
-    def _tell(self, multiples: Array, done_before: int, advance: Callable[[int], None] | None) -> None:
+    def _tell(self, multiples: Array, done_before: int, advance: Callable[[list[int]], None] | None) -> None:
         if advance is not None:
-            advance(len(self._rows) - done_before)
+            advance([row.n_iter for row in self._rows[done_before:]])
         if self._verbose:
             for k, row in enumerate(self._rows[done_before:], done_before):
                 figures = f"tau {multiples[k]:<10.4g}  objective {row.objective:<16.10g}  gap {row.gap:.1e}"
                 print(f"{k + 1}/{len(multiples)}  {figures}  {row.status}", file=sys.stderr)
 
     def _path(self, taus: Array, rows: list[_Row]) -> Path:
-        xs, intercepts, objectives, gaps, statuses = zip(*rows, strict=True)
+        xs, intercepts, objectives, gaps, statuses, _ = zip(*rows, strict=True)
         home = self._home
         with home.backend.activate():
             coefs = home.backend.xp.stack(xs)

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from .._backend import CPU, Array
 from .._inputs.checks import as_vector, as_weights
-from .._result import Path, Result, Status
+from .._result import Path, Result
+from .._validation import HeldOut
 from .lasso import PreparedLasso
 from .options import Options
 from .path import Levels
@@ -49,21 +50,27 @@ class Regression:
         self.prepared.ridge = float(strength * (1 - l1_ratio))
         return self.prepared.solve(options, x0, multiple=strength * l1_ratio)
 
-    def path(self, alphas: Array, l1_ratio: float, advance: Callable[[int], None] | None = None) -> Path:
+    def path(self, alphas: Array, l1_ratio: float, advance: Callable[[list[int]], None] | None = None) -> Path:
         self.prepared.ridge = 0.0
         total = self.prepared.total_weight()
         levels = Levels(total * l1_ratio * alphas, None if l1_ratio == 1 else total * alphas * (1 - l1_ratio))
         return self.prepared.path(levels, self.options.restarted(), advance=advance)
 
-    def held_out_errors(
-        self, fold: Fold, alphas: Array, l1_ratio: float, advance: Callable[[int], None] | None = None
-    ) -> tuple[Array, set[Status]]:
+    def held_out(
+        self, fold: Fold, alphas: Array, l1_ratio: float, advance: Callable[[list[int]], None] | None = None
+    ) -> HeldOut:
         """The mean squared error on the test rows at each alpha. Other rows get the weight 0, so X is not copied."""
         m, observations = self.shape[0], self.prepared.observations
         weights = as_weights(observations.sample_weight, m, CPU)
         on_train, on_test = (
-            (1.0 if weights is None else weights) * np.bincount(np.arange(m)[rows], minlength=m) for rows in fold
+            (1.0 if weights is None else weights) * np.bincount(np.arange(m)[rows if len(rows) else []], minlength=m)
+            for rows in fold
         )
+        for name, counted in (("training", on_train), ("test", on_test)):
+            if not counted.any():
+                cause = "it has none" if weights is None else "sample_weight is 0 on all of them"
+                raise ValueError(f"a fold of the cross-validation has no {name} rows that count: {cause}")
         path = self.observing(sample_weight=on_train).path(alphas, l1_ratio, advance)
         y = as_vector(observations.y, "y", m, CPU, per="row of X")
-        return self.prepared.mean_squared_errors(path.coefs, path.intercepts, y, on_test), set(path.statuses)
+        errors = self.prepared.mean_squared_errors(path.coefs, path.intercepts, y, on_test)
+        return HeldOut(errors, np.count_nonzero(path.coefs, axis=1), set(path.statuses))

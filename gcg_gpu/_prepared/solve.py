@@ -10,7 +10,7 @@ from .._backend import Array, to_host
 from .._inputs import Home
 from .._inputs.checks import as_vector
 from .._operators import OutOfTime
-from .._problem import Limits, Penalty, Point, Problem, Run, Stop
+from .._problem import Limits, Penalty, Point, Problem, Run, Stop, StoppingRule
 from .._result import Result, Status
 from ..methods._base import Solver
 from .model import Model
@@ -18,6 +18,9 @@ from .options import Options
 
 #: For float32 data, the two stages aim at these shares of tol, so that the point still passes once it is rounded.
 _FLOAT32_STAGE_SHARE, _FLOAT64_STAGE_SHARE = 0.25, 0.5
+_EPS32 = float(np.finfo(np.float32).eps)
+#: A method has done what it can; a problem has no answer.
+_FINISHED, _UNSOLVABLE = (Status.optimal, Status.stalled), (Status.unbounded, Status.nonconvex)
 
 
 class Solve:
@@ -27,6 +30,8 @@ class Solve:
         self._options, self._home, self._x0 = options, home, x0
         self._limits = Limits(options.max_iter)
         self._run: Run | None = None
+        #: The last point from before the float64 stage.
+        self._modest: Point | None = None
         #: The returned point with its float64 evaluation, on the solve's device.
         self.point: Point
 
@@ -42,16 +47,19 @@ class Solve:
             stop, point = self._descend(model, problem, penalty32, first, solver)
         except Stop as early:
             stop, point = early, first
-        self.point = point = first if point.is_worse_than(first) else point
-        x, point = (point.x, point) if penalty32 is None else _rounded_to_float32(problem, penalty32, point)
-        return self._result(model, problem, point, x, stop)
+        point = first if point.is_worse_than(first) else point
+        status, self.point = self._judge(model, problem, point, stop.status)
+        x, point = self.point.x, self.point
+        if penalty32 is not None:
+            status, x, point = self._in_float32(model, problem, penalty32, status, stop.status)
+        return self._result(model, problem, point, x, Stop(status, stop.ray))
 
     def leave_device(self) -> None:
         """Keep only the best point, on the host, as the next start."""
         if self._run is not None:
             with suppress(Exception):  # a device that has failed may give nothing back
                 self._x0 = to_host(self._run.best.x)
-        self._run = None
+        self._run = self._modest = None
         vars(self).pop("point", None)
 
     def _start(self, problem: Problem) -> Point:
@@ -78,12 +86,13 @@ class Solve:
             start32 = problem32.evaluate(penalty32.clip(point.x.astype(np.float32)))
             tolerance = self._tolerance.times(_FLOAT32_STAGE_SHARE)
             run = Run(problem32, start32, self._limits, tolerance, cold=cold, problem64=problem)
-            stop, x32 = self._finish(run, self._options.method._solver()), run.best.x
+            stop, x32 = self._finish(run, solver), run.best.x
             x = xp.where(x32 <= penalty32.lower, penalty.lower, xp.where(x32 >= penalty32.upper, penalty.upper, x32))
             point, cold = min(problem.evaluate(x), point, key=lambda candidate: candidate.objective), False
-            if stop.status not in (Status.optimal, Status.stalled):
+            if stop.status not in _FINISHED:
                 return stop, point
 
+        self._modest = point
         tolerance = self._tolerance if penalty32 is None else self._tolerance.times(_FLOAT64_STAGE_SHARE)
         run = Run(problem, point, self._limits, tolerance, cold=cold)
         return self._finish(run, solver), run.best
@@ -97,21 +106,68 @@ class Solve:
         except OutOfTime:
             return Stop(Status.interrupted if self._options.cancelled() else Status.max_time)
 
-    def _verdict(self, model: Model, problem: Problem, point: Point, status: Status) -> Status:
-        """`optimal` is decided here, at the returned point, whatever the run thought."""
-        if status in (Status.unbounded, Status.nonconvex) or model.unfinished:
-            return status
-        hurried, limits = status in (Status.max_time, Status.interrupted), self._limits
-        rule = problem.stopping_rule(self._tolerance, expired=lambda: hurried or limits.expired())
-        if rule.verdict(point, limits.n_iter):
-            return Status.optimal
-        return Status.stalled if status == Status.optimal else status
+    def _rule(self, problem: Problem, ended: Status, x_eps: float = 0.0) -> StoppingRule:
+        hurried, limits = ended in (Status.max_time, Status.interrupted), self._limits
+        return problem.stopping_rule(self._tolerance, lambda: hurried or limits.expired(), x_eps)
+
+    def _judge(self, model: Model, problem: Problem, point: Point, ended: Status) -> tuple[Status, Point]:
+        """`optimal` is decided here, whatever the run thought. The loss may refine a point that just falls short."""
+        if ended in _UNSOLVABLE or model.unfinished:
+            point.certificate = None
+            return ended, point
+        rule, n_iter = self._rule(problem, ended), self._limits.n_iter
+        with suppress(OutOfTime):
+            if rule.verdict(point, n_iter):
+                return Status.optimal, point
+            for x, dual in rule.refinements(point) if ended in _FINISHED and self._options.max_iter > 0 else ():
+                refined = problem.evaluate(x)
+                if rule.verdict(refined, n_iter, dual):
+                    return Status.optimal, refined
+                if refined.is_surely_better_than(point):
+                    point = refined
+        return self._shortfall(ended), point
+
+    def _shortfall(self, ended: Status) -> Status:
+        """Why a point that has failed the verdict is not better."""
+        if ended not in _FINISHED:
+            return ended
+        if self._limits.expired():
+            return Status.interrupted if self._options.cancelled() else Status.max_time
+        return Status.max_iter if self._options.max_iter == 0 else Status.stalled
+
+    def _in_float32(
+        self, model: Model, problem: Problem, penalty32: Penalty, status: Status, ended: Status
+    ) -> tuple[Status, Array, Point]:
+        """x is float32 like the data, and is judged again as that."""
+        x, point = _rounded_to_float32(problem, penalty32, self.point)
+        if status in _UNSOLVABLE or model.unfinished or (status == Status.optimal and point is self.point):
+            return status, x, point
+        rule = self._rule(problem, ended, _EPS32)
+        dual = None if self.point.certificate is None else self.point.certificate.dual
+
+        def passes(point: Point) -> bool:
+            with suppress(OutOfTime):
+                return rule.verdict(point, self._limits.n_iter, dual)
+            return False
+
+        def at_worst(point: Point) -> float:
+            return point.objective + _EPS32 / problem.loss.eps * point.evaluation.value_error
+
+        if passes(point):
+            return Status.optimal, x, point
+        # Along a direction that has curvature only by the data's rounding, float64 finds a huge x. Once rounded, that
+        # may be no better than the point before it.
+        if self._modest is not None and at_worst(self._modest) < at_worst(point):
+            x, point = _rounded_to_float32(problem, penalty32, self._modest)
+            if passes(point):
+                return Status.optimal, x, point
+        return self._shortfall(ended), x, point
 
     def _result(self, model: Model, problem: Problem, point: Point, x: Array, stop: Stop) -> Result:
-        status, limits, home = self._verdict(model, problem, point, stop.status), self._limits, self._home
+        status, limits, home = stop.status, self._limits, self._home
         gap = dual = None
         if point.certificate is not None and point.certificate.dual is not None:
-            gap, dual = point.certificate.gap, home.receive(model.dual(point.certificate.dual))
+            gap, dual = point.certificate.gap, home.receive(model.dual(point.certificate.dual) + 0.0)
         intercept = model.intercept(point.x)
         return Result(
             x=home.receive(x + 0.0),  # a copy, with no −0

@@ -2,10 +2,10 @@
 
 from .loss import Loss, ReducedHessian, Sweep
 from .penalty import Face, Penalty
-from .point import Certificate, Evaluation, Point
+from .point import Certificate, Evaluation, Point, Refinement
 from .problem import Problem
 from .run import Limits, Run
-from .stopping import Goal, Stop, StoppingRule, Tolerance
+from .stopping import Goal, ProvingRule, Stop, StoppingRule, Tolerance
 
 __all__ = [
     "Certificate",
@@ -17,7 +17,9 @@ __all__ = [
     "Penalty",
     "Point",
     "Problem",
+    "ProvingRule",
     "ReducedHessian",
+    "Refinement",
     "Run",
     "Stop",
     "StoppingRule",

@@ -104,7 +104,7 @@ class Loss:
     def blame_operator(self, value: float) -> None:
         """Stored entries were checked at the start, but a user's operator can return NaN at any time."""
         if not (self.operator.has_entries or math.isfinite(value)):
-            raise ValueError("the operator returned NaN or inf")
+            raise ValueError("the operator returned NaN, inf or a value too large to square")
 
     # Curvature
 

@@ -10,11 +10,11 @@ from .loss import ReducedHessian
 
 #: Added to the unit diagonal before factoring, since faces can be singular.
 SHIFT = 1e-12
-_SHIFTS = (SHIFT, 1e-9, 1e-6, 1e-3)
+_SHIFTS = (1e-14, SHIFT, 1e-9, 1e-6, 1e-3)
 #: The most coordinates in a dense block on the host: it and its factor then take 400 MB.
 MAX_BLOCK = 5000
 #: Up to this many, a factor is always worth its cost.
-_ALWAYS_FACTORED = 200
+ALWAYS_FACTORED = 200
 _MAX_REFINING_STEPS = 100
 
 
@@ -27,21 +27,30 @@ def shifted_cholesky(block: Array, scale: Array, shift: float) -> Array | None:
 
 
 def _worth_factoring(reduced: ReducedHessian, steps: int) -> bool:
-    if reduced.size > MAX_BLOCK:
-        return False
     cost = reduced.block_cost() + reduced.backend.rates.cholesky(reduced.size)
-    return reduced.size <= _ALWAYS_FACTORED or cost <= steps * reduced.cg_step_cost()
+    return reduced.size <= ALWAYS_FACTORED or cost <= steps * reduced.cg_step_cost()
 
 
 class HessianSolver:
-    """By a shifted Cholesky factor if it costs less than `steps` CG steps, else by Jacobi CG. float64 only."""
+    """By a shifted Cholesky factor if it costs less than `steps` CG steps, else by Jacobi CG. float64 only.
 
-    def __init__(self, reduced: ReducedHessian, steps: int, expired: Callable[[], bool]) -> None:
+    `factor` asks for the factor whatever it costs, if the face is not too large.
+    """
+
+    def __init__(
+        self,
+        reduced: ReducedHessian,
+        steps: int,
+        expired: Callable[[], bool],
+        *,
+        least_shift: float = SHIFT,
+        factor: bool = False,
+    ) -> None:
         self._reduced, self._steps, self._expired = reduced, steps, expired
         self._factor = None
-        if _worth_factoring(reduced, steps):
+        if reduced.size <= MAX_BLOCK and (factor or _worth_factoring(reduced, steps)):
             block, self._scale = reduced.block(), reduced.backend.download(reduced.scale)
-            for shift in _SHIFTS:
+            for shift in (least_shift, *(shift for shift in _SHIFTS if shift > least_shift)):
                 self._factor = shifted_cholesky(block, self._scale, shift)
                 if self._factor is not None:
                     break

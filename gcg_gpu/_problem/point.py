@@ -28,6 +28,15 @@ class Certificate(NamedTuple):
     dual: Array | None
     #: Whether the costly search for a better dual point has been made.
     corrected: bool = False
+    #: Whether that search has shown that much is still to be gained.
+    far_off: bool = False
+
+
+class Refinement(NamedTuple):
+    """A point that may be better than a method's last, with a dual point that may prove it."""
+
+    x: Array
+    dual: Array
 
 
 @dataclass
@@ -51,6 +60,10 @@ class Point:
     def is_no_worse_than(self, other: "Point") -> bool:
         """To within the rounding of the other's objective."""
         return self.objective <= other.objective + other.evaluation.value_error
+
+    def is_surely_better_than(self, other: "Point") -> bool:
+        """Even with its own rounding counted against it."""
+        return self.objective + self.evaluation.value_error < other.objective + other.evaluation.value_error
 
     def is_worse_than(self, other: "Point") -> bool:
         """Beyond that rounding. A NaN is neither."""

@@ -33,8 +33,8 @@ class Problem:
         """The face of a point; with `release`, also the held coordinates that want to move."""
         return self.penalty.face(point.x, point.v, ~point.held | (point.v != 0) if release else ~point.held)
 
-    def stopping_rule(self, tolerance: Tolerance, expired: Callable[[], bool]) -> StoppingRule:
-        return self.loss.stopping_rule(self.penalty, Goal(tolerance, self.origin, self.size, expired))
+    def stopping_rule(self, tolerance: Tolerance, expired: Callable[[], bool], x_eps: float = 0.0) -> StoppingRule:
+        return self.loss.stopping_rule(self.penalty, Goal(tolerance, self.origin, self.size, expired, x_eps))
 
     def _size(self) -> float:
         """What optimality is relative to: the largest scaled force on the origin.

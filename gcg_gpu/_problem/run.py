@@ -64,6 +64,7 @@ class Run:
         #: Iterations without progress that end the run, beside a quarter of those done so far.
         self.patience = 30
         self._problem64, self._limits, self._steps = problem64 or problem, limits, 0
+        self._given_up = False
         self._previous = self._milestone = start
         self._least_objective, self._least_norm, self._last_progress = start.objective, start.norms.scaled, 0
 
@@ -93,9 +94,13 @@ class Run:
         if optimal or interrupted:
             raise Stop(Status.optimal if optimal else Status.interrupted)
         self._check_limits()
-        if self._steps - self._last_progress > self.patience + self._steps // 4:
+        if self._given_up or self._steps - self._last_progress > self.patience + self._steps // 4:
             raise Stop(Status.stalled)
         return point
+
+    def give_up(self) -> None:
+        """End the run as stalled after the next point, unless that is optimal."""
+        self._given_up = True
 
     def floor(self, point: Point) -> Array:
         """The precision that each entry of the gradient has: no inner loop should ask for more."""

@@ -1,16 +1,21 @@
 """When a run ends, and when a point counts as optimal."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backend import Array
 from .._result import Status
-from .point import Point
+from .point import Point, Refinement
 
 #: Rounding of up to this many eps, relative to the problem's size, casts no doubt on a small subgradient.
 _HARMLESS_ROUNDING = 8
+#: A subgradient within this many times its rounding cannot be made smaller.
+_ROUNDING_FLOOR = 100
+#: After a proof has failed, the subgradient must fall by this factor before the next.
+_FALL_BETWEEN_PROOFS = 100
 
 
 class Stop(Exception):
@@ -36,6 +41,8 @@ class Goal(NamedTuple):
     origin: Point  # the feasible point nearest 0
     size: float  # the largest scaled force there
     expired: Callable[[], bool]
+    #: The precision that x has been rounded to, if that is coarser than the problem's.
+    x_eps: float = 0.0
 
 
 class StoppingRule:
@@ -57,6 +64,9 @@ class StoppingRule:
         doubt = max(point.evaluation.gradient_error - harmless, 0) if self._in_float64 else 0
         return point.norms.scaled + doubt <= self.tol * self.goal.size
 
+    def is_at_floor(self, point: Point) -> bool:
+        return point.norms.scaled <= _ROUNDING_FLOOR * point.evaluation.gradient_error
+
     def epsilon(self, point: Point, objective: float) -> Array:
         """The paper's ε, one a coordinate: |vᵢ| within it is enough to stop.
 
@@ -68,10 +78,32 @@ class StoppingRule:
         """The test of each outer iteration."""
         return self.within_tol(point)
 
-    def verdict(self, point: Point, iteration: int) -> bool:
-        """The final test, at the point that is returned. Leaves its best certificate on the point."""
+    def verdict(self, point: Point, iteration: int, dual: Array | None = None) -> bool:
+        """The final test, at the point that is returned. Leaves its best certificate on the point.
+
+        `dual` is a dual point that is worth a try.
+        """
         return self.within_tol(point)
+
+    def refinements(self, point: Point) -> Iterator[Refinement]:
+        """Further points, for when a method can do no more and the verdict on its last one is no."""
+        return iter(())
 
     def gap(self, point: Point) -> float | None:
         """A gap that costs no product, for progress reports."""
         return None
+
+
+class ProvingRule(StoppingRule):
+    """Spaces costly proofs out, so that those which fail early at a loose tol take little of the time."""
+
+    #: The scaled subgradient, and the iteration, before which no proof is tried again.
+    _next_try, _next_iteration = math.inf, 0
+
+    def _proof_is_due(self, point: Point, iteration: int) -> bool:
+        """If so, it counts as tried."""
+        has_fallen = point.norms.scaled <= self._next_try or self.is_at_floor(point)
+        if iteration < self._next_iteration or not has_fallen:
+            return False
+        self._next_try, self._next_iteration = point.norms.scaled / _FALL_BETWEEN_PROOFS, iteration + 1 + iteration // 4
+        return True

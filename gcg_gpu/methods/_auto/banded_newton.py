@@ -15,8 +15,6 @@ _FACTORISATIONS = 10
 _REORDER_AFTER = 50
 #: Newton steps that may fail to halve the subgradient before the interior-point method is asked.
 _PATIENCE = 3
-#: Multiples of the diagonal that are added to a face, after one of rounding, until it is definite.
-_SHIFTS = (1e-10, 1e-6)
 
 
 class Band:
@@ -45,8 +43,7 @@ class Band:
     def solver(self, free: Array) -> Callable[[Array], Array] | None:
         """With the least shift that makes the face definite."""
         loss = self._problem.loss
-        solvers = (self.factor.factor(free, shift * loss.scale**2) for shift in (4 * loss.eps, *_SHIFTS))
-        return next(filter(None, solvers), None)
+        return self.factor.least_shifted(free, loss.scale**2, 4 * loss.eps)
 
     def newton_step(self, run: Run, point: Point) -> Array:
         """A projected Newton step or, failing that, any step that lowers F."""

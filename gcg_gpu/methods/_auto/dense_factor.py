@@ -21,8 +21,9 @@ _CONTINUATION_SLACK = 0.01
 _FLOAT32_ENTRIES, _FLOAT32_PIVOT = 2e7, 3e-3
 #: on a face of at least this size, with column norms within this factor of 1.
 _FLOAT32_FACE, _FLOAT32_RANGE = 10, 1e12
-#: Repeats of a round that show float32 entries to be too coarse.
+#: Repeats of a round that show float32, in the block or in the vectors, to be too coarse.
 _FLOAT32_REPEATS = 3
+_SHIFT_IN_EPS = 16
 _POLISH_DROPS, _POLISH_STEPS = 10, 1000
 
 
@@ -36,6 +37,7 @@ class DenseFactor:
 
     def __init__(self, may_use_float32: bool) -> None:
         self._block, self._factor = Block(), FaceFactor(SHIFT)
+        self._least_shift = SHIFT
         self._may_use_float32 = may_use_float32
 
     def price(self, subproblem: Subproblem) -> float:
@@ -56,7 +58,10 @@ class DenseFactor:
         if self._block.has_float32_entries:
             if subproblem.repeats >= _FLOAT32_REPEATS:
                 self._give_up_float32()
-        elif subproblem.repeats and point.x.dtype == np.float64:
+        elif point.x.dtype == np.float32:
+            if subproblem.repeats >= _FLOAT32_REPEATS:  # the face is too ill-conditioned for this stage
+                subproblem.run.give_up()
+        elif subproblem.repeats and not subproblem.run.rule.is_at_floor(point):
             point = subproblem.run.problem.evaluate(_polish(subproblem.run, point), subproblem.reduced)
         return Step(point, is_final=multiples[-1] == 1, multiples_passed=len(multiples))
 
@@ -104,6 +109,11 @@ class DenseFactor:
 
     def _update_block(self, reduced: ReducedHessian, columns: Array) -> None:
         block, factor = self._block, self._factor
+        # Along a null direction x drifts by the gradient's rounding over the shift, so the shift follows the precision.
+        least_shift = max(SHIFT, _SHIFT_IN_EPS * reduced.loss.eps * (reduced.loss.dtype == np.float32))
+        if least_shift != self._least_shift:
+            factor.shift = self._least_shift = least_shift
+            factor.clear()
         if block.follow_ridge(reduced):
             factor.clear()
         if columns is block.columns:

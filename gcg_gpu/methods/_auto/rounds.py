@@ -6,7 +6,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from ..._backend import Array
-from ..._problem import Point, Problem, ReducedHessian, Run
+from ..._problem import Loss, Point, Problem, ReducedHessian, Run
 from .._base import Solver
 from .banded_newton import Band, BandedNewton
 from .dense_factor import DenseFactor
@@ -41,6 +41,7 @@ class Rounds(Solver):
         # A path proves its answers from the block alone, so the block must be exact.
         self._dense_factor = DenseFactor(may_use_float32=not for_path)
         self._plan: _Plan | None = None
+        self._planned_for: Loss | None = None
         self._sweeps = 0
 
     def iterate(self, run: Run) -> NoReturn:
@@ -78,8 +79,10 @@ class Rounds(Solver):
         return self._plan_for(problem).working_set.update(problem, point, multiple, rounds_ahead, in_float32)
 
     def _plan_for(self, problem: Problem) -> _Plan:
-        if self._plan is not None:
+        # A working set and its block serve the float64 twin of a float32 problem too.
+        if self._plan is not None and (self._plan.uses_continuation or self._planned_for is problem.loss):
             return self._plan
+        self._planned_for = problem.loss
         working_set = WorkingSet(problem)
         factor = problem.loss.band_factor() if problem.n > _SMALL_SPARSE else None
         if factor is None:

@@ -1,0 +1,157 @@
+"""Proven bounds on F(x) − F* for a convex quadratic loss, and the stopping rule that heeds them.
+
+With g = Aw − b, and hᵢ the penalty and bounds of coordinate i, every w gives
+
+    F(x) − F* ≤ ½(x − w)ᵀA(x − w) + Σᵢ sup over u of [gᵢ(xᵢ − u) + hᵢ(xᵢ) − hᵢ(u)].
+
+Where the bounds are finite, w = x will do. Elsewhere gᵢ must lie within ±τᵢ, and w is a Newton step away on x's face.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from .._backend import Array
+from .._problem import Certificate, Goal, Penalty, Point, ProvingRule
+from .._problem.newton import ALWAYS_FACTORED
+from .face_newton import FaceNewton
+from .quadratic_form import QuadraticForm
+
+#: The objective is far off while the gap is above this many times tol, or this share, of what the solve has gained.
+_FAR_OFF_TOLS, _LEAST_FAR_OFF = 100, 1e-6
+#: A solve goes on to this fraction of tol for a gap that is large but proves nothing.
+_UNPROVEN_MARGIN = 1e-3
+#: Below this optimality the method solves faces exactly, so one more round of it is the cheapest way to a proof.
+_EXACT_SOLVER = 1e-10
+_CORRECTIONS = 6
+#: A finite gap within this factor of the goal is quicker to close by going on than by a Newton step.
+_NEAR = 30
+#: A gap this much larger is let pass where a Newton step shows that little is left to gain.
+_PESSIMISM = 10
+
+
+class _Bound(NamedTuple):
+    certificate: Certificate
+    #: The part of the gap that is an allowance for rounding.
+    rounding: float
+    #: ½(x − w)ᵀA(x − w) beyond its rounding: what a Newton step would gain.
+    decrement: float
+
+
+class QPRule(ProvingRule):
+    """Stops on the subgradient, but not while the gap shows the objective to be far off."""
+
+    def __init__(self, loss: QuadraticForm, penalty: Penalty, goal: Goal) -> None:
+        super().__init__(goal, loss.scale, loss.eps)
+        self._loss, self._penalty, self._xp = loss, penalty, loss.backend.xp
+        self._went_on, self._aim = False, self.tol * goal.size
+
+    def epsilon(self, point: Point, objective: float) -> Array:
+        return min(self._aim, self._next_try) / 2 * self._scale
+
+    def met(self, point: Point, iteration: int) -> bool:
+        if not self.within_tol(point):
+            return False
+        if not self._in_float64:
+            return True
+        at_floor, optimality = self.is_at_floor(point), point.norms.scaled / self.goal.size
+        bound = self._bound(point, point.x, point.gradient)
+        if self._is_far(point, bound):
+            if self._going_on_is_cheaper(point, bound, iteration) or not self._proof_is_due(point, iteration):
+                return False
+            bound = self._corrected(point, bound)
+        point.certificate = bound.certificate._replace(far_off=self._is_surely_far(point, bound))
+        if not self._is_far(point, bound):
+            return True
+        if point.certificate.far_off:
+            return False
+        if bound.certificate.gap <= _PESSIMISM * self._far_off(point):
+            return True
+        # With float32 data, going on could follow a direction that only its rounding makes downhill.
+        cannot_go_on = at_floor or optimality <= _UNPROVEN_MARGIN * self.tol or self._loss.has_float32_data
+        return bound.certificate.dual is None or cannot_go_on
+
+    def verdict(self, point: Point, iteration: int, dual: Array | None = None) -> bool:
+        if point.certificate is None:
+            bound = self._bound(point, point.x, point.gradient)
+            if dual is not None and self._is_far(point, bound):
+                bound = min(bound, self._bound_at(point, dual), key=_gap_of)
+            if self._is_far(point, bound) and not self.goal.expired():
+                bound = self._corrected(point, bound)
+            point.certificate = bound.certificate._replace(far_off=self._is_surely_far(point, bound))
+        return self.within_tol(point) and not point.certificate.far_off
+
+    def _going_on_is_cheaper(self, point: Point, plain: _Bound, iteration: int) -> bool:
+        """Than a Newton step. It is tried once."""
+        if self._went_on or iteration == 0 or self._loss.n <= ALWAYS_FACTORED or self.is_at_floor(point):
+            return False
+        if plain.certificate.gap <= _NEAR * self._far_off(point):
+            self._aim = point.norms.scaled * self._far_off(point) / plain.certificate.gap
+            self._went_on = True
+        else:
+            self._went_on = point.norms.scaled <= _EXACT_SOLVER * self.goal.size
+        return self._went_on
+
+    def _far_off(self, point: Point) -> float:
+        gained = max(self.goal.origin.objective - point.objective, 0.0)
+        return max(_FAR_OFF_TOLS * self.tol, _LEAST_FAR_OFF) * gained
+
+    def _is_far(self, point: Point, bound: _Bound) -> bool:
+        return bound.certificate.dual is None or bound.certificate.gap > self._far_off(point) + 2 * bound.rounding
+
+    def _is_surely_far(self, point: Point, bound: _Bound) -> bool:
+        """A gap can be large only because the bounds are wide. A Newton step that would gain much settles it."""
+        return self._is_far(point, bound) and bound.decrement > self._far_off(point) + point.evaluation.value_error
+
+    def _bound_at(self, point: Point, w: Array) -> _Bound:
+        return self._bound(point, w, self._loss.product(w) - self._loss.b)
+
+    def _bound(self, point: Point, w: Array, g: Array) -> _Bound:
+        """A gᵢ that is outside ±τᵢ by no more than its rounding is forgiven, as if bᵢ were that much different."""
+        xp, penalty, x, tau = self._xp, self._penalty, point.x, self._penalty.tau
+        error, forgivable = self._loss.gradient_errors(w)
+        clipped = xp.minimum(xp.maximum(g, -tau), tau)
+        slope = xp.where(xp.abs(g - clipped) <= forgivable, clipped, g)
+        u = xp.where(slope > tau, penalty.lower, xp.where(slope < -tau, penalty.upper, penalty.origin()))
+        feasible = xp.isfinite(u)
+        u = xp.where(feasible, u, x)
+        terms = slope * (x - u) + tau * (xp.abs(x) - xp.abs(u))
+        # A coordinate that is pressed firmly on its bound adds nothing, not even rounding.
+        firm = (u == x) & (xp.abs(slope) > tau)
+        doubt = (error + xp.abs(g - slope)) * ~firm
+        d = w - x
+        total, rounding, curvature, curvature_error, length, infeasible = self._loss.backend.floats(
+            terms.sum(),
+            doubt @ (xp.abs(x) + xp.abs(u)),
+            d @ (g - point.gradient) / 2,
+            error @ xp.abs(d),
+            (d * self._scale) @ (d * self._scale),
+            xp.count_nonzero(~feasible),
+        )
+        rounding += curvature_error + point.evaluation.value_error
+        gap = max(curvature, 0.0) + max(total, 0.0) + rounding
+        certificate = Certificate(gap, w) if not infeasible and gap < math.inf else Certificate(math.inf, None)
+        return _Bound(certificate, rounding, curvature - curvature_error - self._loss.doubtful_curvature * length)
+
+    def _corrected(self, point: Point, plain: _Bound) -> _Bound:
+        """The best bound from Newton steps on the face, with the largest decrement that any has shown."""
+        best, decrement = plain, 0.0
+        for bound in self._newton_bounds(point):
+            best, decrement = min(best, bound, key=_gap_of), max(decrement, bound.decrement)
+            if not self._is_far(point, best) or self.goal.expired():
+                break
+        return best._replace(decrement=decrement)
+
+    def _newton_bounds(self, point: Point) -> Iterator[_Bound]:
+        newton = FaceNewton(self._loss, self._penalty, point, self.goal.expired)
+        w, g = point.x, point.gradient
+        for _ in range(_CORRECTIONS):
+            if (step := newton.step(g, self._loss.gradient_errors(w)[1])) is None:
+                return
+            w = w + step
+            g = self._loss.product(w) - self._loss.b
+            yield self._bound(point, w, g)
+
+
+def _gap_of(bound: _Bound) -> float:
+    return bound.certificate.gap
