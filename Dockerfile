@@ -20,7 +20,7 @@ RUN case "${CUDA}" in \
         *) echo "CUDA must be 12, 13 or none" >&2; exit 1 ;; \
     esac \
     && /opt/gcg-gpu/bin/pip install --no-cache-dir ".${extras:+[${extras}]}" \
-    && /opt/gcg-gpu/bin/python -I -c "import gcg_gpu._backend.face_loop._compiled"
+    && /opt/gcg-gpu/bin/python -I -c "import gcg_gpu._backend.face_loop._compiled, gcg_gpu._backend.host_kernels._compiled"
 
 FROM ${BASE}
 COPY --from=build /opt/gcg-gpu /opt/gcg-gpu

@@ -51,7 +51,7 @@ def main() -> None:
     parser.add_argument("--device", default="cpu", help="where our solver runs, such as cuda")
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--time-limit", type=float, default=10.0, help="seconds for one solve of Table 2")
-    parser.add_argument("--count", type=int, default=20_000, help="problems for the part `statuses`")
+    parser.add_argument("--count", type=int, default=100_000, help="problems for the part `statuses`")
     parser.add_argument("--plot", type=Path, help="draw the ratios to this file")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):

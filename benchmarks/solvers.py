@@ -11,7 +11,7 @@ from scipy.optimize import Bounds, minimize
 from timing import Solver
 
 import gcg_gpu
-from gcg_gpu._backend import face_loop, to_host
+from gcg_gpu._backend import face_loop, host_kernels, to_host
 
 _MANY = 1_000_000
 
@@ -19,7 +19,7 @@ _MANY = 1_000_000
 def ours(problem: Lasso | Box, device: str = "cpu", taus: np.ndarray | None = None, compiled: bool = True) -> Solver:
     def solve(tol: float) -> tuple[np.ndarray, int | None]:
         if not compiled:  # this runs in a forked process, so the change ends with it
-            face_loop.face_loop = face_loop.twin.face_loop
+            face_loop.face_loop, host_kernels.in_use = face_loop.twin.face_loop, False
         if taus is not None:
             path = gcg_gpu.lasso_path(problem.X, problem.y, taus, tol=tol, device=device)
             return path.coefs, path.n_matvec

@@ -53,5 +53,5 @@ def test_each_seam_hides_what_is_behind_it():
 
 
 def test_compiled_code_is_in_the_back_end():
-    sources = [file for file in (ROOT / "gcg_gpu").rglob("*") if file.suffix in (".c", ".cu", ".cuh")]
+    sources = [file for file in (ROOT / "gcg_gpu").rglob("*") if file.suffix in (".c", ".h", ".cu", ".cuh")]
     assert sources and all("_backend" in file.parts for file in sources)

@@ -179,6 +179,17 @@ def test_a_barely_indefinite_band_is_nonconvex(device):
         device.qp(A, b, kind="sparse")
 
 
+def test_newton_hands_a_singular_band_back_to_cg():
+    """The dual of total-variation denoising."""
+    side = 24
+    line, unit = sp.csr_matrix(np.diff(np.eye(side), axis=0)), sp.identity(side)
+    D = sp.vstack([sp.kron(line, unit), sp.kron(unit, line)]).tocsr()
+    image = np.kron(np.eye(2), np.ones((12, 12))).ravel() + 0.1 * np.random.default_rng(0).standard_normal(side**2)
+    A, b = D @ D.T, D @ image
+    result = solve_qp(A, b, lower=-0.3, upper=0.3, tol=1e-8)
+    assert violation(A @ result.x - b, result.x, 0, -0.3, 0.3).max() < 1e-7 and result.n_iter < 30
+
+
 def test_obstacle_on_a_grid(device):
     A, b = sp.kronsum(chain(24), chain(24)).toarray(), np.ones(576)
     result = device.qp(A, b, lower=0, upper=25, kind="sparse")

@@ -2,15 +2,29 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from . import twins
+from . import host_kernels, twins
 from .rates import Rates
-from .twins import Array, Norms, SparseMatrix
+from .twins import Array, CGSettings, Norms, SparseMatrix
+
+
+#: Starting a generator costs as much as drawing this many numbers, so that many are kept.
+_SHORT = 8192
+
+
+def _gaussian(size: int, seed: int) -> Array:
+    return np.random.default_rng(seed).standard_normal(size)
+
+
+@cache
+def _short_gaussian(seed: int) -> Array:
+    return _gaussian(_SHORT, seed)
 
 
 class Backend:
@@ -61,7 +75,7 @@ class Backend:
 
     def gaussian(self, size: int, seed: int, dtype: Any = np.float64) -> Array:
         """A seeded Gaussian vector, the same on every device. No global random state is touched."""
-        return self.upload(np.random.default_rng(seed).standard_normal(size), dtype)
+        return self.upload(_short_gaussian(seed)[:size].copy() if size <= _SHORT else _gaussian(size, seed), dtype)
 
     def largest(self, score: Array, count: int) -> Array:
         """The indices of the `count` largest scores, in no order."""
@@ -85,6 +99,8 @@ class Backend:
     def subgradient(
         self, x: Array, g: Array, tau: Array, lower: Array, upper: Array, scale: Array
     ) -> tuple[Array, Array, Norms]:
+        if self.xp is np and host_kernels.in_use:
+            return host_kernels.subgradient(x, g, tau, lower, upper, scale)
         return twins.subgradient(self.xp, x, g, tau, lower, upper, scale)
 
     def step_to_boundary(self, x: Array, d: Array, lower: Array, upper: Array) -> float:
@@ -93,9 +109,10 @@ class Backend:
     def trial_point(self, x: Array, d: Array, step: float, lower: Array, upper: Array, snap: bool = True) -> Array:
         return twins.trial_point(self.xp, x, d, step, lower, upper, snap)
 
-    def start_cg(self, *arguments: Any) -> Any:
-        """See `twins.CG` for the arguments and the object that comes back."""
-        return twins.CG(self.xp, *arguments)
+    def start_cg(self, x: Array, residual: Array, settings: CGSettings) -> Any:
+        """See `twins.CG` for the object that comes back. It changes x and the residual in place."""
+        is_compiled = self.xp is np and host_kernels.in_use and settings.intervals is None
+        return (host_kernels.CG if is_compiled else twins.CG)(self.xp, x, residual, settings)
 
 
 CPU = Backend()

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .base import Backend
-from .twins import Array, CGEnd
+from .twins import Array, CGEnd, CGSettings
 
 
 class CGResult(NamedTuple):
@@ -29,8 +29,8 @@ def conjugate_gradient(
     shrink: float = 0.0,
     flat: float = 0.0,
 ) -> CGResult:
-    """Minimise the quadratic whose gradient at `x` is `residual`. See `twins.CG` for the other arguments."""
-    cg = backend.start_cg(x.copy(), residual.copy(), weight, intervals, limit, shrink, flat)
+    """Minimise the quadratic whose gradient at `x` is `residual`. See `CGSettings` for the other arguments."""
+    cg = backend.start_cg(x.copy(), residual.copy(), CGSettings(weight, intervals, limit, shrink, flat))
     queued = 0
     while True:
         # Steps queued past the end are wasted products, so the batch grows only as the run proves long.

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .base import Backend
 from .fused import Fused, checked_kernels
-from .twins import Array, Norms, SparseMatrix
+from .twins import Array, CGSettings, Norms, SparseMatrix
 
 #: CuPy stages an upload in pinned memory, which it rounds up to a power of two and keeps. Larger ones bypass it.
 _MAX_STAGED_BYTES = 1 << 22
@@ -154,5 +154,5 @@ class CudaBackend(Backend):
     def trial_point(self, x: Array, d: Array, step: float, lower: Array, upper: Array, snap: bool = True) -> Array:
         return self._primitives(x).trial_point(x, d, step, lower, upper, snap)
 
-    def start_cg(self, *arguments: Any) -> Any:
-        return self._primitives(arguments[0]).start_cg(*arguments)
+    def start_cg(self, x: Array, residual: Array, settings: CGSettings) -> Any:
+        return self._primitives(x).start_cg(x, residual, settings)

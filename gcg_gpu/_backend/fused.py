@@ -11,7 +11,7 @@ import numpy as np
 
 from . import twins
 from .failures import is_out_of_memory
-from .twins import Array, CGEnd, Norms
+from .twins import Array, CGEnd, CGSettings, Norms
 
 BLOCK = 256
 _MAX_BLOCKS = 1024
@@ -67,8 +67,8 @@ class Fused:
         self.over("trial_point", x.size, x, d, np.float64(step), lower, upper, trial)
         return trial
 
-    def start_cg(self, *arguments: Any) -> "FusedCG":
-        return FusedCG(self, *arguments)
+    def start_cg(self, x: Array, residual: Array, settings: CGSettings) -> "FusedCG":
+        return FusedCG(self, x, residual, settings)
 
 
 def _blocks(n: int) -> int:
@@ -78,17 +78,8 @@ def _blocks(n: int) -> int:
 class FusedCG:
     """`twins.CG`, with its scalars on the device. Only `poll` waits."""
 
-    def __init__(
-        self,
-        kernels: Fused,
-        x: Array,
-        residual: Array,
-        weight: Array,
-        intervals: tuple[Array, Array] | None,
-        limit: Array | None,
-        shrink: float,
-        flat: float,
-    ) -> None:
+    def __init__(self, kernels: Fused, x: Array, residual: Array, settings: CGSettings) -> None:
+        weight, intervals, limit, shrink, flat = settings
         self._kernels, xp, n = kernels, kernels.xp, x.size
         self.x, self.residual, self._weight = kernels.vectors(x, residual, weight)
         # An absent vector is passed as a flag of 0 and a pointer that is never read.
@@ -155,7 +146,7 @@ def _exercise(primitives: Any, put: Any, get: Any, dtype: np.dtype) -> dict[str,
     }
     weight, limit = draw(0, 1), draw(1e-2)
     for name, intervals in (("CG", None), ("truncated CG", (lower - 0.5, upper + 0.5))):
-        cg = primitives.start_cg(x.copy(), g.copy(), weight, intervals, limit, 0.0, 0.0)
+        cg = primitives.start_cg(x.copy(), g.copy(), CGSettings(weight, intervals, limit))
         for _ in range(5):
             cg.advance(scale * cg.direction)
         results[name] = np.concatenate([get(cg.x), get(cg.residual), cg.poll()])

@@ -1,7 +1,7 @@
 """The hot vector work as array expressions.
 
-This is the CPU path. On a GPU each function has a fused twin in `kernels/`, which is checked against
-it on first use. Arrays of one call share a dtype.
+Each function is the twin of a fused CUDA kernel in `kernels/`, which is checked against it on first use. The
+subgradient and the CG step are also the twins of the C code in `host_kernels/`. Arrays of one call share a dtype.
 """
 
 from enum import IntEnum
@@ -77,32 +77,33 @@ def trial_point(xp: Any, x: Array, d: Array, step: float, lower: Array, upper: A
     return xp.where(_room(xp, x, d, lower, upper) <= step, xp.where(d > 0, upper, lower), moved)
 
 
+class CGSettings(NamedTuple):
+    #: The preconditioner, and 0 off the face.
+    weight: Array
+    #: CG ends at the end of one of these intervals,
+    intervals: tuple[Array, Array] | None = None
+    #: or when every |rᵢ| on the face is within this,
+    limit: Array | None = None
+    #: or when rᵀ(weight·r) has fallen to this share of its start,
+    shrink: float = 0.0
+    #: or where curvature is at most this many times the direction's squared length in the preconditioner's metric.
+    flat: float = 0.0
+
+
 class CG:
     """The vectors and scalars of masked, diagonally preconditioned CG.
 
-    `weight` is the preconditioner, and 0 off the face. The caller supplies each product with
-    `direction`. CG ends when rᵀ(weight·r) has fallen to `shrink` times its start, when every |rᵢ| on the
-    face is within `limit`, at the end of an interval, or where curvature is at most `flat` times
-    the direction's squared length in the preconditioner's metric. `x` and `residual` change in place.
+    The caller supplies each product with `direction`. `x` and `residual` change in place.
     """
 
-    def __init__(
-        self,
-        xp: Any,
-        x: Array,
-        residual: Array,
-        weight: Array,
-        intervals: tuple[Array, Array] | None,
-        limit: Array | None,
-        shrink: float,
-        flat: float,
-    ) -> None:
-        self.x, self.residual = x, residual
-        self._xp, self._weight, self._intervals, self._flat = xp, weight, intervals, flat
-        self._limit = None if limit is None else xp.where(weight > 0, limit, xp.inf)
-        self.direction = -(weight * residual)
-        self._rz = self._length = -self._dot(residual, self.direction)
-        self._target = shrink * self._rz
+    def __init__(self, xp: Any, x: Array, residual: Array, settings: CGSettings) -> None:
+        weight, limit = xp.ascontiguousarray(settings.weight, dtype=x.dtype), settings.limit
+        self.x, self.residual = x, xp.ascontiguousarray(residual, dtype=x.dtype)
+        self._xp, self._weight, self._intervals, self._flat = xp, weight, settings.intervals, settings.flat
+        self._limit = None if limit is None else xp.where(weight > 0, limit, xp.inf).astype(x.dtype, copy=False)
+        self.direction = -(weight * self.residual)
+        self._rz = self._length = -self._dot(self.residual, self.direction)
+        self._target = settings.shrink * self._rz
         self._end = CGEnd.RUNNING if self._rz > 0 else CGEnd.CONVERGED
         self._steps = 0
 

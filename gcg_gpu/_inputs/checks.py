@@ -121,6 +121,8 @@ def as_weights(value: Any, size: int, backend: Backend) -> Array | None:
 
 def as_penalty(tau: Any, lower: Any, upper: Any, n: int, backend: Backend, name: str = "tau") -> Penalty:
     xp = backend.xp
+    if lower is None and upper is None and isinstance(tau, float) and 0 <= tau < math.inf:  # nothing to look through
+        return Penalty(backend, xp.full(n, tau), xp.full(n, -math.inf), xp.full(n, math.inf), bounded=False)
 
     def vector(value: Any, name: str) -> Array:
         return as_vector(value, name, n, backend, per="coefficient", scalar=True, finite=False)

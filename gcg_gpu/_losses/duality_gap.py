@@ -159,7 +159,7 @@ class Certifier:
         def gap(factor: Array | float) -> Array:
             distance = xp.sqrt(_total((residual - factor * theta) ** 2)) + residual_error
             terms = _total(self._terms(tau, x, factor * z, forgiven))
-            return distance * distance / 2 + xp.maximum(terms, 0) + allowance
+            return (distance * distance / 2 + xp.maximum(terms, 0)) * (1 + 4 * _ROUNDING * eps) + allowance
 
         factor = 1 / xp.maximum(ratio.max(axis=-1, keepdims=True), 1)
         shrunk = gap(factor)

@@ -131,7 +131,7 @@ class PathSolver:
         xs, intercepts, objectives, gaps, statuses, _ = zip(*rows, strict=True)
         home = self._home
         with home.backend.activate():
-            coefs = home.backend.xp.stack(xs)
+            coefs = home.backend.xp.concatenate(xs).reshape(len(xs), -1)
             coefs += 0.0  # no −0
         return Path(
             taus=home.receive(np.array(taus)),

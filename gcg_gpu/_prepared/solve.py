@@ -151,7 +151,8 @@ class Solve:
             return False
 
         def at_worst(point: Point) -> float:
-            return point.objective + _EPS32 / problem.loss.eps * point.evaluation.value_error
+            coarser = 1.0 if model.loss32 is None else _EPS32 / problem.loss.eps
+            return point.objective + coarser * point.evaluation.value_error
 
         if passes(point):
             return Status.optimal, x, point

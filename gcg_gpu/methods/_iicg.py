@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NoReturn
 
-from .._backend import Array, CGEnd
+from .._backend import Array, CGEnd, CGSettings
 from .._problem import Point, ReducedHessian, Run
 from ._npg import NonmonotoneMethod, NonmonotoneSteps, change
 from ._spectrum import estimate_spectrum
@@ -47,7 +47,7 @@ class IICG(NonmonotoneMethod):
         epsilon = xp.maximum(run.rule.epsilon(point, run.start.objective), run.floor(point))
         flat = 4 * loss.eps * float(loss.scale.min()) ** 2
         cg = problem.backend.start_cg(
-            x.copy(), gradient + face.slope, face.free.astype(x.dtype), None, epsilon, 0.0, flat
+            x.copy(), gradient + face.slope, CGSettings(face.free.astype(x.dtype), limit=epsilon, flat=flat)
         )
         for _ in range(20 * problem.n + 200):
             _, held, norms = penalty.subgradient(x, gradient, loss.scale)

@@ -77,22 +77,31 @@ class Band:
         return penalty.face(x, xp.where(penalty.tau > 0, point.gradient, inward), ~point.held | idle)
 
 
+def _squared_norm(point: Point) -> float:
+    return point.norms.held + point.norms.free
+
+
 class BandedNewton:
     name = "banded Newton"
 
     def __init__(self, band: Band) -> None:
         self._band = band
         self._slow_steps, self._least_squared_norm = 0, math.inf
+        self._wasted = 0.0
 
     def price(self, subproblem: Subproblem) -> float:
-        return math.inf if self._band.needs_interior_point else self._band.price()
+        return math.inf if self._band.needs_interior_point else self._band.price() + self._wasted
 
     def step(self, subproblem: Subproblem, rival_price: Callable[[], float]) -> Step | None:
         band, run, point = self._band, subproblem.run, subproblem.point
         if band.had_interior_point:
-            return Step(subproblem.evaluate(band.newton_step(run, point)))
+            reached = subproblem.evaluate(band.newton_step(run, point))
+            # Steps that gain little, as on a singular A, hand back to CG, and for twice as long each time.
+            if _squared_norm(reached) > _squared_norm(point) / 4 and not band.factor.is_narrow:
+                self._wasted = 2 * self._wasted + _FACTORISATIONS * band.factor.cost
+            return Step(reached)
 
-        squared_norm = point.norms.held + point.norms.free
+        squared_norm = _squared_norm(point)
         self._slow_steps += squared_norm > self._least_squared_norm / 4
         self._least_squared_norm = min(self._least_squared_norm, squared_norm)
         # If the whole projected step does not lower F, the face is far off.

@@ -52,6 +52,9 @@ class WorkingSet:
             self._reduced = ReducedHessian(loss, self._reduced.index)
         if len(self._columns) == problem.n:
             return False
+        if problem.n <= _SMALLEST:
+            self.take_all(problem)
+            return True
 
         pressure = problem.penalty.times(multiple).pressure(point.x, point.gradient)
         score = xp.where(point.held, pressure / loss.scale, xp.inf)

@@ -1,0 +1,82 @@
+"""The compiled kernels beside their twins, and the CUDA ones' own check at first use."""
+
+import numpy as np
+import pytest
+from support import assert_proven, wide_lasso
+
+from gcg_gpu import solve_lasso
+from gcg_gpu._backend import CPU, CGEnd, conjugate_gradient, fused, gpu_backend, host_kernels, twins
+
+
+@pytest.fixture(params=["C", "NumPy", pytest.param("CUDA", marks=pytest.mark.gpu)])
+def backend(request, monkeypatch):
+    if request.param == "CUDA":
+        request.getfixturevalue("cupy")
+        return gpu_backend()
+    if request.param == "C" and host_kernels._compiled is None:
+        pytest.skip("the C kernels need a compiler at install time")
+    monkeypatch.setattr(host_kernels, "in_use", request.param == "C")
+    return CPU
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("n", [5, 77])
+def test_cg_solves_its_face_and_says_why_it_ended(backend, dtype, n):
+    rng = np.random.default_rng(n)
+    B, b, free = rng.standard_normal((3 * n, n)), rng.standard_normal(n), np.arange(n) % 4 > 0
+    A = B.T @ B / n
+
+    def run(matrix, **settings):
+        matrix, *vectors = (backend.upload(part, dtype) for part in (matrix, np.zeros(n), -b, free / A.diagonal()))
+        return conjugate_gradient(backend, matrix.__matmul__, *vectors, expired=bool, **{"max_steps": 500, **settings})
+
+    found = run(A, limit=backend.upload(np.full(n, 1e-5), dtype))
+    expected = np.zeros(n)
+    expected[free] = np.linalg.solve(A[free][:, free], b[free])
+    assert found.end == CGEnd.CONVERGED and found.steps <= n and found.x.dtype == dtype
+    np.testing.assert_allclose(backend.download(found.x), expected, atol=1e-4)
+    assert run(A, shrink=0.1).steps < found.steps
+    assert run(A, max_steps=2)[3:] == (CGEnd.RUNNING, 2) and run(-A)[3:] == (CGEnd.FLAT, 0)
+
+
+@pytest.mark.parametrize("place", [0, 1, 2])
+def test_a_nan_in_the_gradient_never_looks_converged(backend, place):
+    x, g, ones = np.array([0.0, 0.5, 1]), np.zeros(3), np.ones(3)
+    g[place] = np.nan
+    assert np.isnan(backend.subgradient(*map(backend.upload, (x, g, ones, -ones, ones, ones)))[2].scaled)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("n", [1, 257, 300_000])  # the last needs the grid-stride loop
+def test_kernels_match_their_twins(backend, dtype, n):
+    rng = np.random.default_rng(n)
+    x, g = rng.integers(-2, 3, n).astype(dtype), rng.standard_normal(n).astype(dtype)
+    host = [
+        x,
+        g,
+        (rng.random(n) < 0.7).astype(dtype),
+        np.full(n, -2, dtype),
+        np.full(n, 2, dtype),
+        np.ones(n, dtype),
+    ]
+    on_device = [backend.upload(array) for array in host]
+    v, held, norms = backend.subgradient(*on_device)
+    left = np.where(x > -2, g + np.where(x > 0, host[2], -host[2]), -np.inf)
+    right = np.where(x < 2, g + np.where(x < 0, -host[2], host[2]), np.inf)
+    np.testing.assert_allclose(backend.download(v), np.clip(0, left, right), atol=1e-6)
+    np.testing.assert_array_equal(backend.download(held), (np.abs(x) == 2) | ((x == 0) & (host[2] > 0)))
+    np.testing.assert_allclose(norms, twins.subgradient(np, *host)[2], rtol=1e-6)
+    x, box = on_device[0] / 3, on_device[3:5]
+    step = backend.step_to_boundary(x, on_device[1], *box)
+    assert step == pytest.approx(((2 * np.sign(g) - host[0] / 3) / g).min(), rel=1e-6)
+    assert np.abs(backend.download(backend.trial_point(x, on_device[1], step, *box))).max() == 2
+
+
+@pytest.mark.parametrize(("old", "new"), [("beta * d[i]", "d[i]"), ("KERNEL cg_start(", "KERNEL cg_begin(")])
+def test_a_wrong_kernel_warns_and_its_twin_takes_over(cupy, monkeypatch, old, new):
+    source = fused.source
+    monkeypatch.setattr(fused, "source", lambda dtype: source(dtype).replace(old, new))
+    monkeypatch.setattr(gpu_backend(), "_kernels", {})
+    with pytest.warns(UserWarning, match="kernels are not used"):
+        result = solve_lasso(*wide_lasso(30, 90), device="cuda", method="gcg4")
+    assert_proven(*wide_lasso(30, 90), result)
