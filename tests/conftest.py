@@ -22,6 +22,7 @@ settings.load_profile("seeded")
 
 # PyLops would import all of CuPy, and fail where it is installed without the CUDA libraries.
 os.environ.setdefault("CUPY_PYLOPS", "0")
+os.environ.setdefault("JAX_PYLOPS", "0")  # and all of JAX, which takes seconds
 
 NO_GPU, NO_DATA = "needs a GPU, or tests/emulator/run", "needs the folder of public data files"
 EMULATED = "cupy_emulator" in sys.modules

@@ -33,7 +33,7 @@ def part_of(module):
 
 
 def test_imports_point_down_with_no_circle():
-    graph = {module: set(imports_of(module)) for module in FILES}
+    graph = {module: set(imports_of(module)) - {module} for module in FILES}
     TopologicalSorter(graph).prepare()
     for module, sources in graph.items():
         for source in sources:

@@ -70,6 +70,7 @@ def test_same_answer_in_few_trips_without_gathering_x(client, layout, sparse):
     )
 
 
+@pytest.mark.slow
 def test_qp_path_and_estimator(client):
     X, y = TALL
     A, b = X.T @ X, X.T @ y

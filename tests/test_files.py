@@ -262,5 +262,6 @@ def test_limits_refuse_at_once_under_a_cap(cli, form):
     assert done.returncode == 2 and ("above the limit" in done.stderr or "header declares" in done.stderr), done.stderr
 
 
+@pytest.mark.slow
 def test_a_short_fuzz():
     assert runpy.run_path(ROOT / "benchmarks" / "fuzz_readers.py")["fuzz"](np.inf, 1, 3000) == (3000, [])

@@ -4,11 +4,11 @@ import random
 import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
-import pylops
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
@@ -68,7 +68,7 @@ FORMS = {
     "frame": lambda _: pd.DataFrame(X),
     "nullable frame": lambda _: pd.DataFrame(X, dtype="Float64"),
     "sparse frame": lambda _: pd.DataFrame(X).astype(pd.SparseDtype(float, 0)),
-    "pylops": lambda _: pylops.MatrixMult(X),
+    "pylops": lambda _: import_module("pylops").MatrixMult(X),
     "untidy csr": lambda _: untidy(sp.csr_matrix),
     "untidy csc": lambda _: untidy(sp.csc_array),
     "untidy coo": lambda _: untidy(sp.csr_array).tocoo(),

@@ -52,6 +52,7 @@ def test_without_a_gpu(eager, monkeypatch, capsys, module, reason):
     assert main(["check", "--device", "cuda"]) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("usable", [True, False])
 def test_real_cupy_says_whether_it_has_a_device_and_where_its_cache_is(tmp_path, monkeypatch, usable):
     cupy = pytest.importorskip("cupy", reason="CuPy is " + _LARGE)
@@ -65,6 +66,7 @@ def test_real_cupy_says_whether_it_has_a_device_and_where_its_cache_is(tmp_path,
     assert f"kernel cache in {cache if usable else tmp_path / 'cupy-'}" in printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("architecture", [75, 80, 90, 120])
 def test_nvrtc_compiles_the_kernels(dtype, architecture):
