@@ -130,7 +130,10 @@ class QPRule(ProvingRule):
         )
         rounding += curvature_error + point.evaluation.value_error
         gap = max(curvature, 0.0) + max(total, 0.0) + rounding
-        certificate = Certificate(gap, w) if not infeasible and gap < math.inf else Certificate(math.inf, None)
+        is_convex = curvature + curvature_error >= -self._loss.convexity_slack * length  # as far as d shows
+        certificate = (
+            Certificate(gap, w) if is_convex and not infeasible and gap < math.inf else Certificate(math.inf, None)
+        )
         return _Bound(certificate, rounding, curvature - curvature_error - self._loss.doubtful_curvature * length)
 
     def _corrected(self, point: Point, plain: _Bound) -> _Bound:

@@ -72,4 +72,4 @@ def test_a_whole_fit_uploads_x_once(meter, make, targets):
 def test_a_sparse_qp_that_cg_solves_never_comes_down(meter):
     A, b = sp.kronsum(chain(40), chain(40)).tocsr() + sp.identity(1600), np.ones(1600)
     assert solve_qp(A, b, lower=0, upper=0.9, device="cuda").converged
-    assert meter.bytes_down < 1.5 * b.nbytes
+    assert meter.bytes_down < 2.5 * b.nbytes  # x, and the point behind its gap

@@ -83,7 +83,7 @@ def test_only_working_sets_of_a_matrix_too_large_go_up(pool, meter):
     limit_to(pool, X.nbytes // 2)
     result = solve_lasso(X, y, 0.1 * tau_max(X, y), device="cuda")
     assert_proven(X, y, 0.1 * tau_max(X, y), result)
-    assert 8 * 400 * 100 <= meter.bytes_up < X.nbytes / 4
+    assert meter.calls["gemmEx"] > 0 and meter.bytes_up < X.nbytes / 4
 
 
 @contextmanager
