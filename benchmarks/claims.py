@@ -100,7 +100,7 @@ class Judge:
         if result.status != "optimal":
             return None
         proven = np.sum((self.v - self.M @ x - theta) ** 2) / 2 + self._separable_gap(self.M.T @ theta, forgiven)
-        terms = np.sqrt(self.v @ self.v) + np.sqrt(np.sum((self.norms * x) ** 2))
+        terms = np.sqrt(self.roots**2 @ self.case.v.astype(_WIDE) ** 2) + np.sqrt(np.sum((self.norms * x) ** 2))
         is_rounding = np.sqrt(2 * value) <= 35 * max(self.eps, float(np.finfo(result.x.dtype).eps)) * terms
         return None if proven <= 1.01 * self.tol * value or is_rounding else "the dual point does not prove tol"
 

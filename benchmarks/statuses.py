@@ -8,7 +8,7 @@ from collections import Counter
 from typing import Any
 
 from claims import Judge
-from generated import EXTREME, KINDS, WELL, Case, draw
+from generated import EXTREME, KERNEL, KINDS, WELL, Case, draw
 from timing import table
 
 import gcg_gpu
@@ -38,7 +38,7 @@ def outcomes(job: tuple[int, str]) -> tuple[str, list[str]]:
     try:
         result = solve(case, method, max_time=_HANG_SECONDS, max_iter=None if method == "auto" else 2000)
     except Exception as error:
-        refused = case.kind == EXTREME and isinstance(error, ValueError) and "to square" in str(error)
+        refused = case.kind in (EXTREME, KERNEL) and isinstance(error, ValueError) and "to square" in str(error)
         found, alarm = (["refused"], None) if refused else (["crash"], repr(error))
     else:
         alarm = Judge(case, result).false_claim()

@@ -36,7 +36,7 @@ _ADVICE = {
     Status.optimal: "The tolerance was checked at the returned point; lower tol for more digits.",
     Status.unbounded: "The objective falls for ever along `ray`; add bounds, raise tau, or check A and b.",
     Status.nonconvex: "A is not positive semidefinite; check its signs, or add a multiple of the identity.",
-    Status.stalled: "Rounding stops progress, or the proof, short of tol; raise tol or atol, use float64, or add a little ridge.",
+    Status.stalled: "Rounding stops the solve or its proof short of tol; raise tol or atol, use float64, or add ridge.",
     Status.max_iter: "The iteration limit was reached; raise max_iter, or go on from here with x0.",
     Status.max_time: "The time limit was reached; raise max_time, or go on from here with x0.",
     Status.interrupted: "The solve was stopped on request; go on from here with x0.",

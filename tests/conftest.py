@@ -90,7 +90,11 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.gpu)
         values = getattr(getattr(item, "callspec", None), "params", {})
         method, kind = values.get("solve", (values.get("method", "auto"), values.get("kind", "dense")))
-        if values.get("device") == "cupy" and method != "auto" and (kind != "dense" or "solve" in values):
+        if (
+            values.get("device") == "cupy"
+            and method != "auto"
+            and (kind != "dense" or item.path.name == "test_cases.py")
+        ):
             item.add_marker(pytest.mark.slow)
 
 

@@ -12,6 +12,7 @@ import pytest
 import scipy.sparse as sp
 from distributed import Client, LocalCluster, wait
 from numpy.testing import assert_allclose
+from scipy.optimize import nnls
 from support import TECATOR, assert_proven, regression, tau_max, violation
 
 from gcg_gpu import lasso_path, solve_lasso, solve_qp
@@ -127,6 +128,16 @@ def test_sparse_blocks_on_a_device_are_transposed_once(meter):
     result = solve_lasso(array, y, 20.0, method="fista")
     assert_proven(X, y, 20.0, result)
     assert result.n_matvec > 20 and meter.calls["csr2cscEx2"] <= 3 * 2  # for the products, and for a Gram block
+
+
+def test_large_means_and_a_nearly_exact_fit():
+    X = chunked(np.array([[0], [1e9 + 1], [1e9 + 2], [1e9 + 3]]), 2)
+    assert solve_lasso(X, [0, 1, 2, 3], 0.5, sample_weight=[0, 1, 1, 1], fit_intercept=True).x == pytest.approx(0.75)
+    X = np.exp(-np.arange(1, 25)[:, None] * np.arange(1, 17) / 16)
+    y = X.sum(axis=1) + 1e-7 * (-1.0) ** np.arange(24)
+    assert solve_lasso(chunked(X, 10), y, 0, lower=0).objective == pytest.approx(
+        nnls(X, y)[1] ** 2 / 2, rel=1e-6, abs=0
+    )
 
 
 def test_bad_blocks_are_named():

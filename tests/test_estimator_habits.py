@@ -69,7 +69,7 @@ def test_a_splitter_that_reads_x():
         {"sample_weight": 0.5 + np.arange(60) % 3},
         {"sample_weight": 0.5 + np.arange(60) % 3, "alphas": 5, "l1_ratio": 1},
         {"coef_init": np.ones(12), "positive": True, "selection": "random", "random_state": 0, "copy_X": False},
-        {"return_n_iter": True},
+        {"return_n_iter": True, "Xy": X.T @ Y},
     ],
     ids=list,
 )
@@ -94,7 +94,13 @@ def test_path_with_weights_and_with_two_targets():
 
 @pytest.mark.parametrize(
     "keywords",
-    [{"sample_weights": 1}, {"X_offset": np.ones(12)}, {"selection": "best"}, {"precompute": np.eye(12)}],
+    [
+        {"sample_weights": 1},
+        {"X_offset": np.ones(12)},
+        {"selection": "best"},
+        {"Xy": np.ones(12)},
+        {"precompute": np.eye(12)},
+    ],
     ids=list,
 )
 def test_path_refuses_what_it_cannot_honour(keywords):

@@ -87,6 +87,20 @@ def test_an_exact_fit_ends_at_a_residual_that_is_rounding(method):
     assert result.converged and np.linalg.norm(X @ result.x - y) <= 1e-13 * np.linalg.norm(y)
 
 
+def test_an_exact_fit_of_a_y_with_a_large_mean():
+    X, y = regression(300, 50, noise=0)
+    assert solve_lasso(X, y + 1e6, 0, fit_intercept=True).intercept == pytest.approx(1e6, rel=1e-14)
+
+
+@pytest.mark.parametrize("lower", [None, 0])
+def test_a_large_exact_fit_is_left_to_cg(monkeypatch, lower):
+    rng = np.random.default_rng(0)
+    X = sp.csc_matrix(rng.standard_normal((2000, 800)) * (rng.random((2000, 800)) < 0.01))
+    x = rng.random(800) * (rng.random(800) < 0.5)
+    monkeypatch.setattr(finishing, "solve_on_columns", pytest.fail)
+    assert_allclose(solve_lasso(X, X @ x, 0, lower=lower).x, x, atol=1e-11)
+
+
 def proven_lower_bound(A, b, tau, lower, upper, w):
     """The formula of docs/tolerances.md."""
     g = A @ w - b

@@ -13,7 +13,6 @@ from . import host_kernels, twins
 from .rates import Rates
 from .twins import Array, CGSettings, Norms, SparseMatrix
 
-
 #: Starting a generator costs as much as drawing this many numbers, so that many are kept.
 _SHORT = 8192
 

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from enum import Enum, auto
 from typing import Any, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -102,6 +103,8 @@ class Placement:
         owner = backend_of(native) if self.source.backend is CPU and self.source.movable else self.source.backend
         self._plans = _plans(self.source, owner, device)
         self._placed: Operator | None = None
+        #: What each user of the placed matrix keeps beside it. It is all dropped if the GPU gives out.
+        self.kept: WeakKeyDictionary[object, Any] = WeakKeyDictionary()
         self._lock = threading.Lock()
         # A new thread starts on device 0 and the default stream, so the caller's are noted here.
         self._streams = [backend.current_stream() for backend in {owner, self._plans[0].backend}]
@@ -109,7 +112,7 @@ class Placement:
     def run(self, job: Callable[[Operator], T], let_go: Callable[[], None] = lambda: None) -> T:
         """Call `job` with the placed matrix. If the GPU gives out, call `let_go`, then `job` again on a leaner plan.
 
-        `let_go` should drop whatever the job keeps on the device.
+        `let_go` should drop whatever the job keeps on the device, beside what is in `kept`.
         """
         # Overflow and NaN are looked for where they matter, and then end in a status or a named error.
         with ExitStack() as stack, serial_small_blocks(), np.errstate(all="ignore"):
@@ -142,6 +145,7 @@ class Placement:
             if plan is not self._plans[0]:  # another thread has moved on already
                 return
             self._placed = None
+            self.kept.clear()
             if self._may_use_cpu:
                 self._plans = [_Plan(CPU)]
                 _warn_of_cpu(f"{trouble} ({first_line(error)})")

@@ -1,5 +1,6 @@
 """Finishing least squares from X's columns, where its Gram matrix has left a point that cannot be proven."""
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -10,8 +11,8 @@ from .._problem.newton import MAX_BLOCK
 from .column_solver import solve_on_columns
 from .squared_error import SquaredError, residual_of
 
-#: The columns that are factored take 256 MiB at most.
-_MAX_ENTRIES = 1 << 25
+#: The k columns that are factored have at most this many entries, which take 256 MiB, and this much work, m·k².
+_MAX_ENTRIES, _MAX_WORK = 1 << 25, 1 << 33
 #: Held coordinates that are taken beside the free ones, at least.
 _HELD = 200
 _MAX_ROUNDS = 30
@@ -21,7 +22,8 @@ _REPEATS = 2
 
 def most_columns(loss: SquaredError) -> int:
     """The size of the largest face that can be factored."""
-    return min(MAX_BLOCK, _MAX_ENTRIES // loss.operator.shape[0])
+    m = loss.operator.shape[0]
+    return min(MAX_BLOCK, _MAX_ENTRIES // m, math.isqrt(_MAX_WORK // m))
 
 
 def refinements(

@@ -95,8 +95,10 @@ class GapRule(ProvingRule):
         found = self._correct(point, iteration)
         if found.gap <= allowed:
             return True
-        if self._can_factor(point):  # the method has done what it can, and `refinements` take over
-            return at_floor or (optimality <= _HANDOVER and not self._usable(point, found))
+        if self._can_factor(point):
+            # `refinements` take over, unless they would cost more than to let a quick method go on until it stalls.
+            is_worth_it = iteration >= _MANY_ITERATIONS or self._free_count(point) <= ALWAYS_FACTORED
+            return is_worth_it and (at_floor or (optimality <= _HANDOVER and not self._usable(point, found)))
         return settled and self.within_tol(point) and not self._usable(point, found)
 
     def verdict(self, point: Point, iteration: int, dual: Array | None = None) -> bool:
@@ -127,7 +129,10 @@ class GapRule(ProvingRule):
 
     def _can_factor(self, point: Point) -> bool:
         most = most_columns(self._loss)
-        return self._loss.n <= most or int(self._xp.count_nonzero(~point.held)) < most
+        return self._loss.n <= most or self._free_count(point) < most
+
+    def _free_count(self, point: Point) -> int:
+        return int(self._xp.count_nonzero(~point.held))
 
     def _correct(self, point: Point, iteration: int) -> Certificate:
         """Where the columns can be factored, that is cheaper and surer than the thorough correction."""
@@ -138,7 +143,7 @@ class GapRule(ProvingRule):
     def _fits_to_rounding(self, point: Point) -> bool:
         """F* may then be 0, and no gap is small relative to that."""
         precision = max(self.goal.x_eps / self._eps, 1.0)
-        rounding = _EXACT_FIT * precision * point.evaluation.gradient_error
+        rounding = precision * (_EXACT_FIT * point.evaluation.gradient_error + self._eps * self._loss.y_offset)
         return math.sqrt(2 * point.objective) <= rounding and self.within_tol(point)
 
     def _fits_nearly(self, point: Point) -> bool:

@@ -12,7 +12,7 @@ from .._problem.loss import in_float64
 
 
 class Columns(NamedTuple):
-    """What the survey of X found. Norms count the ridge too."""
+    """What the survey of X and y found. Norms count the ridge too."""
 
     scale: Array
     #: The norms as rounding sees them: with any mean that is removed only after a product.
@@ -21,6 +21,8 @@ class Columns(NamedTuple):
     correlation: Array
     #: An upper bound on X's rank.
     rank: int
+    #: The norm of the mean that was taken out of y. y's entries were rounded with it in them.
+    y_offset: float = 0.0
 
 
 class SquaredError(Loss):
@@ -34,6 +36,7 @@ class SquaredError(Loss):
         self.ridge = None if ridge is None else ridge.astype(self.dtype, copy=False)
         self.rank = columns.rank if ridge is None else self.n
         self.uncentred_norms, self.linear_term = columns.uncentred_norms, columns.correlation
+        self.y_offset = columns.y_offset
         self.gains_from_float32_blocks = X.is_dense
 
     def evaluate(self, x: Array, reduced: ReducedHessian | None = None) -> Evaluation:

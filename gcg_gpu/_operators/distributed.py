@@ -4,6 +4,7 @@ Blocks may be NumPy, SciPy sparse or CuPy arrays. Each task wraps its block in t
 block's own device, and answers in NumPy.
 """
 
+import copy
 import warnings
 from collections.abc import Callable, Iterable
 from functools import cached_property
@@ -68,6 +69,12 @@ def _pick(block: Any, columns: np.ndarray) -> Any:
     backend = backend_of(matrix)
     with backend.activate():
         return to_host(matrix[:, backend.upload(columns)])
+
+
+def _minus(block: Array, shift: np.ndarray) -> Array:
+    backend = backend_of(block)
+    with backend.activate():
+        return block - backend.upload(shift)
 
 
 def _side_by_side(pieces: list[Any], order: np.ndarray) -> Any:
@@ -186,6 +193,17 @@ class Distributed(Operator):
                 if max(rows.start, columns.start) < min(rows.stop, columns.stop):
                     tasks.append(self._task(_apply, block, "diagonal", rows.start - columns.start))
         return np.concatenate(self._trip(tasks))
+
+    def recentred(self, means: Array, weights: Array | None) -> tuple[Operator, Array]:
+        """Dense blocks are shifted anew in each task, so that no second copy of X is kept."""
+        if not self.is_dense:
+            return self, means
+        shifted, shifts = copy.copy(self), [self._send(means[cut]) for cut in self._columns]
+        shifted._blocks = [
+            [self._task(_minus, *pair) for pair in zip(band, shifts, strict=True)] for band in self._blocks
+        ]
+        shifted._held = (np.empty(0, dtype=np.int64), None)
+        return shifted, np.zeros_like(means)
 
     def entries(self, rows: Array, columns: Array) -> np.ndarray:
         pairs = [

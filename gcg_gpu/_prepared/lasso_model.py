@@ -121,6 +121,7 @@ class LassoModel(Model):
             uncentred_norms=xp.sqrt(self._uncentred_squares + extra),
             correlation=self._correlation,
             rank=self._rank,
+            y_offset=0.0 if self._means is None else abs(self._y_mean) * math.sqrt(self.total_weight),
         )
 
         def loss_on(X: Operator) -> LeastSquares:

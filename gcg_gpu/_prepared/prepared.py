@@ -50,7 +50,6 @@ class Prepared(Generic[M]):
 
     def __init__(self, matrix: Placement, penalty: PenaltyInput) -> None:
         self.matrix, self._penalty = matrix, penalty
-        self._on_device: OnDevice[M] | None = None
 
     def solve(self, options: Options, x0: ArrayLike | None = None, multiple: float = 1.0) -> Result:
         """At this multiple of τ."""
@@ -65,7 +64,7 @@ class Prepared(Generic[M]):
         raise NotImplementedError
 
     def _run(
-        self, job: Callable[[OnDevice[M]], T], options: Options | None = None, let_go: Callable[[], None] | None = None
+        self, job: Callable[[OnDevice[M]], T], options: Options | None = None, let_go: Callable[[], None] = lambda: None
     ) -> T:
         """`let_go` drops what the job itself keeps on the device. See `Placement.run`."""
 
@@ -74,17 +73,13 @@ class Prepared(Generic[M]):
                 options.limits(matrix)  # the survey may take a product a column
             return job(self._ready(matrix))
 
-        def leave_device() -> None:
-            self._on_device = None
-            if let_go is not None:
-                let_go()
-
-        return self.matrix.run(on_matrix, leave_device)
+        return self.matrix.run(on_matrix, let_go)
 
     def _ready(self, matrix: Operator) -> OnDevice[M]:
-        if self._on_device is None or self._on_device.model.operator is not matrix:
+        on_device = self.matrix.kept.get(self)
+        if on_device is None or on_device.model.operator is not matrix:
             tau, lower, upper, name = self._penalty
             penalty = as_penalty(tau, lower, upper, matrix.shape[1], matrix.backend, name)
             model = self._survey(matrix)
-            self._on_device = OnDevice(model, model.adjust(penalty))
-        return self._on_device
+            self.matrix.kept[self] = on_device = OnDevice(model, model.adjust(penalty))
+        return on_device

@@ -81,7 +81,7 @@ class CrossValidated(Linear):
                 "the default cv takes no groups: pass one that does, such as cv=GroupKFold(). Passing groups on to "
                 "other objects is only supported if enable_metadata_routing=True"
             )
-        rows = np.empty((len(y), 0)) if hasattr(X, "matvec") else X  # an operator has no entries for a splitter to read
+        rows = X if hasattr(X, "__getitem__") else np.empty((len(y), 0))  # an operator has no entries to read
         return [
             Fold(on_host(train, "cv"), on_host(test, "cv"))
             for train, test in check_cv(self.cv).split(rows, y, **for_splitter)

@@ -9,13 +9,15 @@ from numpy.typing import ArrayLike
 from sklearn import linear_model
 from sklearn.utils import check_scalar
 
-from .._backend import CPU, is_sparse
+from .._backend import CPU, is_sparse, to_host
 from .._inputs import Home, MatrixLike, Placement
-from .._inputs.checks import as_array, as_count, as_flag, as_levels, as_number, as_weights
+from .._inputs.checks import as_array, as_count, as_flag, as_levels, as_number, as_vector, as_weights
+from .._operators import Operator
 from .._prepared import Levels, Observations, Options, PenaltyInput, PreparedLasso, Regression
 from ._base import as_l1_ratio, check_gram, check_steering, on_host, warn_unless_optimal
 
 _DEFAULT_ALPHAS = 100
+_XY_TOLERANCE = 1e-4
 
 
 def wanted_alphas(alphas: Any, n_alphas: Any) -> Any:
@@ -77,6 +79,7 @@ def enet_path(
         if device not in ("auto", "cpu") or (sample_weight is not None and not is_sparse(X)):
             raise ValueError("a y of several columns takes no device, and sample_weight only with a sparse X")
         settings = {"positive": positive, "sample_weight": sample_weight, "coef_init": coef_init, "verbose": verbose}
+        settings |= {"selection": selection, "random_state": random_state}
         return _multi_task_path(
             X,
             y,
@@ -95,6 +98,8 @@ def enet_path(
     check_steering(n, precompute, selection, random_state)
     if sample_weight is None:
         check_gram(precompute, X)
+    if Xy is not None:
+        _check_correlation(Xy, matrix.source, y)
     penalty = PenaltyInput(1.0, lower=0.0 if as_flag(positive, "positive") else None)
     regression = Regression(PreparedLasso(matrix, Observations(y), penalty), options)
     grid = alpha_grid(regression, alphas, eps, l1_ratio)
@@ -104,6 +109,15 @@ def enet_path(
     path = regression.prepared.path(levels, options, coef_init, advance=n_iters.extend)
     warn_unless_optimal(set(path.statuses))
     return grid, path.coefs.T, path.gaps / m, *([n_iters] if return_n_iter else [])
+
+
+def _check_correlation(Xy: ArrayLike, X: Operator, y: ArrayLike) -> None:
+    """One that is not Xᵀy would change scikit-learn's answer, so it is refused."""
+    given = as_vector(Xy, "Xy", X.shape[1], CPU, per="column of X")
+    with X.backend.activate():
+        true = to_host(X.in_float64().rmatvec(as_vector(y, "y", X.shape[0], X.backend, per="row of X")))
+    if np.abs(given - true).max() > _XY_TOLERANCE * np.abs(true).max():
+        raise ValueError("Xy must be X.T @ y, but differs from it")
 
 
 def lasso_path(X: MatrixLike, y: ArrayLike, **keywords: Any) -> tuple[Any, ...]:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from support import assert_proven, chain, on_host, regression, tau_max, to_cupy, violation, wide_lasso
 
 from gcg_gpu import ConvergenceWarning, lasso_path, solve_lasso, solve_qp
+from gcg_gpu._prepared.path import PathSolver
 from gcg_gpu.estimators import LassoCV
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -61,6 +62,22 @@ def test_paths_folds_and_qps_under_a_limit_that_holds_only_the_vectors(pool):
     assert violation(A @ x - b, x, 50.0).max() < 1e-5 * b.max()
     with pytest.warns(ConvergenceWarning, match="nonconvex"):
         solve_qp(bent, np.arange(1, 1501) / 1501 - 0.49, device="cuda")
+
+
+def test_a_fold_that_runs_out_frees_the_matrix_that_the_whole_fit_holds(pool, monkeypatch):
+    (X, y), in_use = regression(300, 3000), []
+    solve = PathSolver.solve
+
+    def short_of_memory_once(*arguments):
+        in_use.append(pool.used_bytes())
+        if len(in_use) == 1:
+            raise MemoryError
+        return solve(*arguments)
+
+    monkeypatch.setattr(PathSolver, "solve", short_of_memory_once)
+    found = LassoCV(alphas=2, cv=2, eps=0.5, device="cuda").fit(X, y)
+    assert in_use[1] < in_use[0] - X.nbytes / 2
+    np.testing.assert_allclose(found.coef_, LassoCV(alphas=2, cv=2, eps=0.5).fit(X, y).coef_, atol=1e-6)
 
 
 def test_a_limit_below_the_vectors_is_named(pool):

@@ -30,7 +30,8 @@ class _Plan(NamedTuple):
 
     working_set: WorkingSet
     solvers: list[FaceSolver]
-    uses_continuation: bool
+    #: Whether the set is all coordinates from the start, with no continuation.
+    is_whole: bool
     patience: int
 
 
@@ -46,7 +47,7 @@ class Rounds(Solver):
 
     def iterate(self, run: Run) -> NoReturn:
         point, plan = run.begin(), self._plan_for(run.problem)
-        multiples = _continuation(run.problem, point) if run.cold and plan.uses_continuation else [1.0]
+        multiples = _continuation(run.problem, point) if run.cold and not plan.is_whole else [1.0]
         repeats = 0
         while True:
             # Choose the set.
@@ -79,20 +80,22 @@ class Rounds(Solver):
         return self._plan_for(problem).working_set.update(problem, point, multiple, rounds_ahead, in_float32)
 
     def _plan_for(self, problem: Problem) -> _Plan:
-        # A working set and its block serve the float64 twin of a float32 problem too.
-        if self._plan is not None and (self._plan.uses_continuation or self._planned_for is problem.loss):
-            return self._plan
-        self._planned_for = problem.loss
+        """A working set and its block also serve a new ridge, or the float64 twin of a problem. A band does not."""
+        if self._plan is None or (self._plan.is_whole and self._planned_for is not problem.loss):
+            self._plan, self._planned_for = self._new_plan(problem), problem.loss
+        return self._plan
+
+    def _new_plan(self, problem: Problem) -> _Plan:
         working_set = WorkingSet(problem)
         factor = problem.loss.band_factor() if problem.n > _SMALL_SPARSE else None
         if factor is None:
-            self._plan = _Plan(working_set, [self._dense_factor, ProjectedCG()], True, _PATIENCE)
-        else:  # products with a sparse Hessian cost about as much as vector work, so a smaller set would save nothing
-            working_set.take_all(problem)
-            cg = LongProjectedCG()
-            band = Band(factor, problem, cg_spent=lambda: cg.spent)
-            self._plan = _Plan(working_set, [BandedNewton(band), InteriorPoint(band), cg], False, _SPARSE_PATIENCE)
-        return self._plan
+            return _Plan(working_set, [self._dense_factor, ProjectedCG()], is_whole=False, patience=_PATIENCE)
+        # Products with a sparse Hessian cost about as much as vector work, so a smaller set would save nothing.
+        working_set.take_all(problem)
+        cg = LongProjectedCG()
+        band = Band(factor, problem, cg_spent=lambda: cg.spent)
+        solvers: list[FaceSolver] = [BandedNewton(band), InteriorPoint(band), cg]
+        return _Plan(working_set, solvers, is_whole=True, patience=_SPARSE_PATIENCE)
 
 
 def _cheapest_step(solvers: list[FaceSolver], subproblem: Subproblem) -> tuple[Step, dict[str, float]]:
