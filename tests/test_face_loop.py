@@ -1,4 +1,4 @@
-"""The same tests on the compiled small-face loop and on its NumPy twin."""
+"""The same tests on the compiled face loop and on its NumPy twin."""
 
 import numpy as np
 import pytest

@@ -87,6 +87,22 @@ def test_an_exact_fit_ends_at_a_residual_that_is_rounding(method):
     assert result.converged and np.linalg.norm(X @ result.x - y) <= 1e-13 * np.linalg.norm(y)
 
 
+@pytest.mark.parametrize("kind", ["dense", "sparse"])
+def test_a_huge_constant_column_that_its_bound_keeps_from_zero(device, kind):
+    X, y = regression(20, 3, noise=1e-7)
+    result = device.lasso(np.c_[X, np.full(20, 1e9)], y, 0, lower=[-9, -9, -9, 1], fit_intercept=True, kind=kind)
+    assert result.objective == pytest.approx(
+        np.linalg.lstsq(np.c_[X, np.ones(20)], y, rcond=None)[1][0] / 2, rel=1e-6, abs=0
+    )
+
+
+def test_npg_where_the_square_of_a_step_overflows():
+    X, y = regression(9, 3)
+    assert_allclose(
+        solve_lasso(1e-120 * X, 1e110 * y, 0, method="npg").x / 1e230, np.linalg.lstsq(X, y, rcond=None)[0], rtol=1e-2
+    )
+
+
 def test_an_exact_fit_of_a_y_with_a_large_mean():
     X, y = regression(300, 50, noise=0)
     assert solve_lasso(X, y + 1e6, 0, fit_intercept=True).intercept == pytest.approx(1e6, rel=1e-14)

@@ -62,8 +62,8 @@ class LassoModel(Model):
         self._y_square = float(self._y @ self._y)
         if not math.isfinite(self._y_square):
             raise ValueError("y holds a value too large to square")
-        self._ridge = math.nan
-        self.set_ridge(ridge)
+        self._ridge = ridge
+        self._build_losses()
 
     def _survey(self, y: Array, weights: Array | None, reference: Array | None) -> Array | None:
         """Note the columns' squares and Xᵀy, about a reference row. Returns the columns' sums about it."""
@@ -95,13 +95,23 @@ class LassoModel(Model):
         if not X.has_entries:  # its sums are rounded products, so a constant column is not exactly 0
             self._squares = self._squares * (self._squares > (16 * X.eps) ** 2 * total * means**2)
 
+        self._set_means_left(means)
+        self._reference, self._shift = reference, shift
         large = _LARGE_MEAN32 if X.dtype == np.float32 else _LARGE_MEAN
         if bool(((total * means**2 > large * self._squares) & (self._squares > 0)).any()):
-            self._X, left = X.recentred(means, weights)
-            means = (reference - (means - left)) + shift  # what was taken out was rounded, and the rest of it stays
-        self._centring = self._centring._replace(means=means)
-        self._uncentred_squares = self._squares + total * means**2
+            self._take_out_means(weights)
         return y
+
+    def _take_out_means(self, weights: Array | None) -> None:
+        """From X's own entries, as far as its kind allows. Products are slower then, but keep their digits."""
+        assert self._means is not None
+        self._X, left = self.operator.recentred(self._means, weights)
+        # What was taken out was rounded, and the rest of it stays.
+        self._set_means_left((self._reference - (self._means - left)) + self._shift)
+
+    def _set_means_left(self, means: Array) -> None:
+        self._centring = self._centring._replace(means=means)
+        self._uncentred_squares = self._squares + self.total_weight * means**2
 
     def deviations(self) -> Array:
         """Each column's root mean square, about its mean if there is an intercept; 1 where that is 0."""
@@ -109,9 +119,12 @@ class LassoModel(Model):
         return xp.where(self._empty, 1.0, xp.sqrt(self._squares / self.total_weight))
 
     def set_ridge(self, ridge: float) -> None:
-        if ridge == self._ridge:
-            return
-        xp, self._ridge = self.backend.xp, ridge
+        if ridge != self._ridge:
+            self._ridge = ridge
+            self._build_losses()
+
+    def _build_losses(self) -> None:
+        xp, ridge = self.backend.xp, self._ridge
         ridges = None
         if ridge > 0:
             ridges = ridge * self.deviations() ** 2 if self._standardize else xp.full(self._squares.size, ridge)
@@ -137,7 +150,13 @@ class LassoModel(Model):
         if self._standardize:
             penalty = replace(penalty, tau=penalty.tau * self.deviations())
         self._movable = penalty.lower < penalty.upper
-        return penalty.holding(self._empty, penalty.origin()) if self._has_empty_columns else penalty
+        if not self._has_empty_columns:
+            return penalty
+        origin = penalty.origin()
+        if self._means is not None and bool((self._empty & (origin != 0) & (self._means != 0)).any()):
+            self._take_out_means(self._weights)  # such a column would add nothing but rounding to each product
+            self._build_losses()
+        return penalty.holding(self._empty, origin)
 
     def presolve(self, penalty: Penalty, x: Array) -> Array:
         self.refuse_underflow(penalty)

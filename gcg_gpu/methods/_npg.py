@@ -32,7 +32,7 @@ class NonmonotoneSteps:
             trial = problem.evaluate(problem.penalty.prox(point.x - point.gradient / alpha, 1 / alpha))
             s = trial.x - point.x
             rise = change(problem, point.x, point.gradient, trial.x, trial.gradient)
-            if rise <= max(self._above) - self._sufficient * alpha * float(s @ s) or self._run.expired():
+            if rise <= max(self._above) - self._sufficient * float((alpha * s) @ s) or self._run.expired():
                 break
             alpha *= 2
         self.note(rise, s, trial.gradient - point.gradient)
@@ -42,9 +42,9 @@ class NonmonotoneSteps:
         """Take in a step s that raised F by `rise`; `product` is As."""
         self._above = deque((value - rise for value in self._above), maxlen=self._above.maxlen)
         self._above.append(0.0)
-        curvature, squared = self._run.problem.backend.floats(s @ product, s @ s)
+        curvature, squared = self._run.problem.backend.floats(s @ product, (self._unit * s) @ s)  # s² may overflow
         if curvature > 0 and squared > 0:
-            self._alpha = max(curvature / squared, self._run.problem.loss.eps * self._unit)
+            self._alpha = self._unit * max(curvature / squared, self._run.problem.loss.eps)
 
 
 @dataclass(frozen=True)

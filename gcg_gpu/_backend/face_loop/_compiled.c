@@ -1,4 +1,4 @@
-/* The small-face loop, compiled. `twin.py` is its twin and describes the algorithm; the two
+/* The face loop, compiled. `twin.py` is its twin and describes the algorithm; the two
  * have the same functions in the same order. BLAS and LAPACK are SciPy's, through its Cython capsules,
  * so building this needs no headers but Python's. */
 

@@ -1,4 +1,4 @@
-"""The small-face loop: an active-set solve of a dense block, on the host. `_compiled.c` is its twin.
+"""The face loop: an active-set solve of a dense block, on the host. `_compiled.c` is its twin.
 
 A round releases the worst violators and minimises on the face. The face's Cholesky factor L is an exact
 preconditioner, so TPCG1 is a single step. A coordinate that reaches a breakpoint is dropped, and the step
