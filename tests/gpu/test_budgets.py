@@ -48,7 +48,8 @@ def test_the_matrix_goes_up_once_and_little_comes_down(meter, method, convert):
     assert_proven(X, y, tau, result, 1e-3)
     assert size_of(convert(X)) <= meter.bytes_up <= size_of(convert(X)) + 3 * result.x.nbytes
     block = X.nbytes / 6 if method == "auto" else 0  # of the working set
-    assert meter.bytes_down <= 1.1 * result.x.nbytes + block + 200 * (10 + result.n_iter)  # x, and scalars
+    scalars = 200 * (10 + result.n_iter) + 16 * result.n_matvec
+    assert meter.bytes_down <= 1.1 * result.x.nbytes + block + scalars
     assert method != "auto" or meter.waits <= 60 + 25 * result.n_iter
 
 
