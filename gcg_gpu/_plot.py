@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ._backend import as_native, to_host
+from ._backend import on_host
 from ._extras import require
 from ._validation import Validation
 
@@ -25,7 +25,7 @@ def _penalty_axis(ax: Any, levels: np.ndarray, label: str) -> None:
 
 def draw_path(ax: Any, levels: Any, coefs: Any, names: Any, label: str) -> Any:
     """The largest coefficients get a colour and a name."""
-    ax, levels, coefs = _axes(ax), to_host(as_native(levels, "taus")), to_host(as_native(coefs, "coefs"))
+    ax, levels, coefs = _axes(ax), on_host(levels, "taus"), on_host(coefs, "coefs")
     names = [f"x{j}" for j in range(coefs.shape[1])] if names is None else list(names)
     order, size = np.argsort(levels), np.abs(coefs).max(axis=0)
     ranked = np.argsort(-size, kind="stable")[: np.count_nonzero(size)]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ._backend import Array, as_native, to_host
+from ._backend import Array, on_host
 from ._plot import draw_path
 
 
@@ -103,7 +103,7 @@ class Result:
     def __repr__(self) -> str:
         gap = "" if self.gap is None else f"gap={self.gap:.2g}, "
         intercept = "" if self.intercept is None else f"intercept={self.intercept:.6g}, "
-        x = to_host(as_native(self.x, "x"))
+        x = on_host(self.x, "x")
         return (
             f"Result(status={self.status}, objective={self.objective:.10g}, {gap}"
             f"optimality={self.optimality:.2g},\n"
@@ -142,7 +142,7 @@ class Path:
         return draw_path(ax, self.taus, self.coefs, names, "tau")
 
     def __repr__(self) -> str:
-        taus = to_host(as_native(self.taus, "taus"))
+        taus = on_host(self.taus, "taus")
         return (
             f"Path({len(self.statuses)} taus from {taus[0]:.4g} to {taus[-1]:.4g}, "
             f"{self.coefs.shape[1]} coefficients, {self.statuses.count(Status.optimal)} optimal, "

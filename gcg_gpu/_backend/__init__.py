@@ -5,7 +5,7 @@ from .base import CPU, Array, Backend
 from .cg import CGResult, conjugate_gradient
 from .devices import backend_of, find_gpu, gpu_backend, is_sparse, on_device, to_backend, to_host
 from .failures import DeviceError, first_line, is_device_failure, is_out_of_memory
-from .foreign import as_native, exporter
+from .foreign import as_native, exporter, on_host
 from .twins import CGEnd, CGSettings, Norms, SparseMatrix
 
 __all__ = [
@@ -30,6 +30,7 @@ __all__ = [
     "is_out_of_memory",
     "is_sparse",
     "on_device",
+    "on_host",
     "to_backend",
     "to_host",
 ]

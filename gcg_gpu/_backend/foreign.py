@@ -10,10 +10,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from .base import Array
-from .devices import backend_of, find_gpu, import_cupy, on_device
+from .devices import backend_of, find_gpu, import_cupy, on_device, to_host
 
 #: DLPack's device types: plain and pinned host memory; CUDA and managed memory.
 _DLPACK_HOST, _DLPACK_CUDA = (1, 3), (2, 13)
@@ -30,6 +29,11 @@ def as_native(value: Any, name: str) -> Any:
     if hasattr(type(value), "to_cupy"):
         return _from_frame(value, name)
     return _from_dlpack(value, name) if _has_dlpack(value) else _from_cuda_interface(value)
+
+
+def on_host(value: Any, name: str) -> Any:
+    """`as_native`, brought to the host if it is on a GPU."""
+    return to_host(as_native(value, name))
 
 
 def exporter(example: Any) -> Callable[[Array], Any]:
@@ -121,8 +125,7 @@ def _from_torch_sparse(tensor: Any, name: str) -> Any:
         if data.dtype.kind in "iub" or data.dtype == np.float16:  # which sparse products do not take
             data = data.astype(np.float32 if data.dtype == np.float16 else np.float64)
         # The array classes keep 64-bit indices as they are. CuPy's first 14.x releases have only the matrices.
-        library = backend.sparse if tensor.is_cuda else scipy.sparse
-        kind = getattr(library, f"{layout}_array", None) or getattr(library, f"{layout}_matrix")
+        kind = getattr(backend.sparse, f"{layout}_array", None) or getattr(backend.sparse, f"{layout}_matrix")
         return kind((data, indices, pointers), shape=tuple(tensor.shape))
 
 

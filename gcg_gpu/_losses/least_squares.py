@@ -6,12 +6,11 @@ from collections.abc import Iterator
 from .._backend import Array
 from .._problem import Certificate, Goal, Penalty, Point, ProvingRule, ReducedHessian, Refinement, StoppingRule, Sweep
 from .._problem.newton import ALWAYS_FACTORED
+from .._problem.stopping import UNPROVEN_MARGIN
 from .duality_gap import Certifier, DualPoint, Effort
 from .finishing import most_columns, refinements
 from .squared_error import SquaredError, residual_of
 
-#: Without a usable dual point, a solve goes on to this fraction of `tol`, in case one turns up.
-_UNPROVEN_MARGIN = 1e-3
 _MIN_CORRECTION_STEPS = 300
 #: Above this optimality the face is seldom right, so a costly proof is tried only beside a slow method.
 _FACE_KNOWN, _MANY_ITERATIONS = 1e-4, 100
@@ -62,7 +61,7 @@ class GapRule(ProvingRule):
         """(4.11) where τᵢ > 0."""
         tau, ratio = self._penalty.tau, self._allowed_gap(point) / (2 * objective or 1.0)
         unpenalised = (
-            min(min(_UNPROVEN_MARGIN * self.tol, _FACE_KNOWN) * self.goal.size, self._next_try / 2) * self._scale
+            min(min(UNPROVEN_MARGIN * self.tol, _FACE_KNOWN) * self.goal.size, self._next_try / 2) * self._scale
         )
         return self._xp.where(tau > 0, tau * min(ratio, 1.0), unpenalised)
 
@@ -70,7 +69,7 @@ class GapRule(ProvingRule):
         """Costly proofs are tried only when they have a chance."""
         allowed, optimality = self._allowed_gap(point), point.norms.scaled / self.goal.size
         at_floor = self.is_at_floor(point)
-        settled = at_floor or optimality <= _UNPROVEN_MARGIN * self.tol
+        settled = at_floor or optimality <= UNPROVEN_MARGIN * self.tol
 
         # One coordinate step gains about half the square of its scaled subgradient.
         far_off = point.norms.scaled > math.sqrt(8 * allowed)

@@ -14,13 +14,12 @@ from typing import NamedTuple
 from .._backend import Array
 from .._problem import Certificate, Goal, Penalty, Point, ProvingRule
 from .._problem.newton import ALWAYS_FACTORED
+from .._problem.stopping import UNPROVEN_MARGIN
 from .face_newton import FaceNewton
 from .quadratic_form import QuadraticForm
 
 #: The objective is far off while the gap is above this many times tol, or this share, of what the solve has gained.
 _FAR_OFF_TOLS, _LEAST_FAR_OFF = 100, 1e-6
-#: A solve goes on to this fraction of tol for a gap that is large but proves nothing.
-_UNPROVEN_MARGIN = 1e-3
 #: Below this optimality the method solves faces exactly, so one more round of it is the cheapest way to a proof.
 _EXACT_SOLVER = 1e-10
 _CORRECTIONS = 6
@@ -68,7 +67,7 @@ class QPRule(ProvingRule):
         if bound.certificate.gap <= _PESSIMISM * self._far_off(point):
             return True
         # With float32 data, going on could follow a direction that only its rounding makes downhill.
-        cannot_go_on = at_floor or optimality <= _UNPROVEN_MARGIN * self.tol or self._loss.has_float32_data
+        cannot_go_on = at_floor or optimality <= UNPROVEN_MARGIN * self.tol or self._loss.has_float32_data
         return bound.certificate.dual is None or cannot_go_on
 
     def verdict(self, point: Point, iteration: int, dual: Array | None = None) -> bool:

@@ -14,6 +14,8 @@ from .point import Point, Refinement
 _HARMLESS_ROUNDING = 8
 #: A subgradient within this many times its rounding cannot be made smaller.
 _ROUNDING_FLOOR = 100
+#: With no proof that can be used, a solve goes on to this fraction of `tol`, in case one turns up.
+UNPROVEN_MARGIN = 1e-3
 #: After a proof has failed, the subgradient must fall by this factor before the next.
 _FALL_BETWEEN_PROOFS = 100
 

@@ -14,7 +14,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .. import _result
-from .._backend import CPU, Array, as_native, backend_of, exporter, is_sparse, on_device, to_host
+from .._backend import CPU, Array, as_native, backend_of, exporter, is_sparse, on_device, on_host, to_host
 from .._inputs import Home, MatrixLike, Placement
 from .._inputs.checks import as_array, as_flag, as_number, as_weights, is_dask
 from .._prepared import Observations, Options, PenaltyInput, PreparedLasso, Regression
@@ -62,10 +62,6 @@ def check_gram(precompute: Any, X: Any, weights: np.ndarray | None = None, fit_i
             f"The Gram matrix in precompute did not pass validation: its entry ({j}, {k}) is "
             f"{precompute[j][k]:.6g}, where X gives {gram[0, 1]:.6g}"
         )
-
-
-def on_host(value: Any, name: str) -> Any:
-    return to_host(as_native(value, name))
 
 
 def _stays_as_it_is(X: Any) -> bool:

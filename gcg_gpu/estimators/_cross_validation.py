@@ -11,11 +11,12 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
+from .._backend import on_host
 from .._inputs import MatrixLike
 from .._plot import draw_validation
 from .._prepared import Fold
 from .._validation import Validation
-from ._base import Linear, as_l1_ratio, on_host, warn_unless_optimal
+from ._base import Linear, as_l1_ratio, warn_unless_optimal
 from ._paths import alpha_grid, wanted_alphas
 
 

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from sklearn import linear_model
 from sklearn.utils import check_scalar
 
-from .._backend import CPU, is_sparse, to_host
+from .._backend import CPU, is_sparse, on_host, to_host
 from .._inputs import Home, MatrixLike, Placement
 from .._inputs.checks import as_array, as_count, as_flag, as_levels, as_number, as_vector, as_weights
 from .._operators import Operator
 from .._prepared import Levels, Observations, Options, PenaltyInput, PreparedLasso, Regression
-from ._base import as_l1_ratio, check_gram, check_steering, on_host, warn_unless_optimal
+from ._base import as_l1_ratio, check_gram, check_steering, warn_unless_optimal
 
 _DEFAULT_ALPHAS = 100
 _XY_TOLERANCE = 1e-4
