@@ -6,7 +6,6 @@ from importlib import import_module
 from pathlib import Path
 from types import SimpleNamespace
 
-import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 from support import Device
@@ -51,7 +50,7 @@ def meter(cupy):
         pytest.skip("only the emulator counts launches, waits and bytes, and is sure to have two devices")
     for index in range(2):
         with (backend := gpu_backend(index)).activate():
-            backend.fused(np.dtype(np.float32)), backend.fused(np.dtype(np.float64))
+            assert backend.kernels
     gc.collect()
     cupy.get_default_memory_pool().free_all_blocks()
     cupy.get_default_pinned_memory_pool().free_all_blocks()

@@ -5,7 +5,9 @@ import pytest
 from support import assert_proven, wide_lasso
 
 from gcg_gpu import solve_lasso
-from gcg_gpu._backend import CPU, CGEnd, conjugate_gradient, fused, gpu_backend, host_kernels, twins
+from gcg_gpu._backend import CPU, CGEnd, conjugate_gradient, fused, gpu_backend, host_kernels
+from gcg_gpu._backend.kernel_check import every_operation
+from gcg_gpu._backend.tracing import Vector, trace
 
 
 @pytest.fixture(params=["C", "NumPy", pytest.param("CUDA", marks=pytest.mark.gpu)])
@@ -60,12 +62,15 @@ def test_kernels_match_their_twins(backend, dtype, n):
         np.ones(n, dtype),
     ]
     on_device = [backend.upload(array) for array in host]
-    v, held, norms = backend.subgradient(*on_device)
+    v, held, norms, penalty_value = backend.subgradient(*on_device)
     left = np.where(x > -2, g + np.where(x > 0, host[2], -host[2]), -np.inf)
     right = np.where(x < 2, g + np.where(x < 0, -host[2], host[2]), np.inf)
     np.testing.assert_allclose(backend.download(v), np.clip(0, left, right), atol=1e-6)
     np.testing.assert_array_equal(backend.download(held), (np.abs(x) == 2) | ((x == 0) & (host[2] > 0)))
-    np.testing.assert_allclose(norms, twins.subgradient(np, *host)[2], rtol=1e-6)
+    squares = np.clip(0, left, right).astype(float) ** 2
+    at_breakpoint = backend.download(held)
+    expected = np.sqrt(squares.max()), squares[at_breakpoint].sum(), squares[~at_breakpoint].sum()
+    np.testing.assert_allclose([*norms, penalty_value], [*expected, host[2] @ np.abs(x)], rtol=1e-6)
     x, box = on_device[0] / 3, on_device[3:5]
     step = backend.step_to_boundary(x, on_device[1], *box)
     assert step == pytest.approx(((2 * np.sign(g) - host[0] / 3) / g).min(), rel=1e-6)
@@ -74,9 +79,39 @@ def test_kernels_match_their_twins(backend, dtype, n):
 
 @pytest.mark.parametrize(("old", "new"), [("beta * d[i]", "d[i]"), ("KERNEL cg_start(", "KERNEL cg_begin(")])
 def test_a_wrong_kernel_warns_and_its_twin_takes_over(cupy, monkeypatch, old, new):
-    source = fused.source
-    monkeypatch.setattr(fused, "source", lambda dtype: source(dtype).replace(old, new))
-    monkeypatch.setattr(gpu_backend(), "_kernels", {})
+    source = fused.cg_source
+    monkeypatch.setattr(fused, "cg_source", lambda dtype: source(dtype).replace(old, new))
+    monkeypatch.setattr(gpu_backend(), "kernels", None)  # so that it is put back
+    del gpu_backend().kernels
     with pytest.warns(UserWarning, match="kernels are not used"):
         result = solve_lasso(*wide_lasso(30, 90), device="cuda", method="gcg4")
     assert_proven(*wide_lasso(30, 90), result)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("odd", [1.5, np.nan, np.inf])
+def test_a_traced_kernel_gives_numpys_values_and_types(cupy, dtype, odd):
+    rng = np.random.default_rng(0)
+    a, b, index = *rng.integers(-2, 3, (2, 1400)).astype(dtype)[:, ::2], rng.integers(700, size=9)
+    a[5] = odd
+    with np.errstate(all="ignore"):
+        expected = CPU.apply(every_operation, a, b, index, 0.5)
+    found = gpu_backend().apply(
+        every_operation, cupy.repeat(cupy.asarray(a), 2)[::2], *map(cupy.asarray, (b, index)), 0.5
+    )
+    for ours, theirs in zip(found, expected, strict=True):
+        assert np.result_type(ours) == np.result_type(theirs)
+        np.testing.assert_allclose(cupy.asnumpy(ours), theirs, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("function", "cause"),
+    [
+        (lambda xp, a, b: a + b, "different lengths"),
+        (lambda xp, a, b: a if a > 0 else b, "cannot branch"),
+        (lambda xp, a, b: (a + 1)[b], "only an argument"),
+    ],
+)
+def test_what_cannot_be_traced_is_refused(function, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        trace(function, [Vector("d", 0), Vector("l", 1)], "kernel")

@@ -10,7 +10,9 @@ import pytest
 from support import wide_lasso
 
 from gcg_gpu import solve_lasso
-from gcg_gpu._backend import devices, fused
+from gcg_gpu._backend import devices, fused, twins
+from gcg_gpu._backend.kernel_check import every_operation
+from gcg_gpu._backend.tracing import NUMBER, Vector, trace
 from gcg_gpu._cli import main
 
 _LARGE = "a large download: pip install cupy-cuda12x 'cuda-bindings<13' 'cuda-toolkit[nvrtc,cudart]<13'"
@@ -71,7 +73,12 @@ def test_real_cupy_says_whether_it_has_a_device_and_where_its_cache_is(tmp_path,
 @pytest.mark.parametrize("architecture", [75, 80, 90, 120])
 def test_nvrtc_compiles_the_kernels(dtype, architecture):
     nvrtc = pytest.importorskip("cuda.bindings.nvrtc", reason="NVRTC is " + _LARGE)
-    code = fused.source(np.dtype(dtype))
+    vector = Vector(np.dtype(dtype).char, 0)
+    traced = [
+        trace(every_operation, [vector, vector, Vector("l", 2), NUMBER], "every_operation"),
+        trace(twins.subgradient, [vector] * 6, "subgradient"),
+    ]
+    code = "".join([fused.cg_source(np.dtype(dtype)), *(kernel.source for kernel in traced)])
     _, program = nvrtc.nvrtcCreateProgram(code.encode("ascii"), b"kernels.cu", 0, [], [])
     (status,) = nvrtc.nvrtcCompileProgram(program, 1, [f"--gpu-architecture=sm_{architecture}".encode()])
     nvrtc.nvrtcGetProgramLog(program, log := b" " * nvrtc.nvrtcGetProgramLogSize(program)[1])

@@ -6,7 +6,7 @@ from .cg import CGResult, conjugate_gradient
 from .devices import backend_of, find_gpu, gpu_backend, is_sparse, on_device, to_backend, to_host
 from .failures import DeviceError, first_line, is_device_failure, is_out_of_memory
 from .foreign import as_native, exporter, on_host
-from .twins import CGEnd, CGSettings, Norms, SparseMatrix
+from .twins import CGEnd, CGSettings, Norms, SparseMatrix, Subgradient
 
 __all__ = [
     "CPU",
@@ -19,6 +19,7 @@ __all__ = [
     "DeviceError",
     "Norms",
     "SparseMatrix",
+    "Subgradient",
     "as_native",
     "backend_of",
     "conjugate_gradient",

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from . import host_kernels, twins
 from .rates import Rates
-from .twins import Array, CGSettings, Norms, SparseMatrix
+from .twins import Array, CGSettings, Norms, SparseMatrix, Subgradient
 
 #: Starting a generator costs as much as drawing this many numbers, so that many are kept.
 _SHORT = 8192
@@ -24,6 +24,14 @@ def _gaussian(size: int, seed: int) -> Array:
 @cache
 def _short_gaussian(seed: int) -> Array:
     return _gaussian(_SHORT, seed)
+
+
+def _vector_or_float(result: Any) -> Any:
+    return result if getattr(result, "ndim", 0) else float(result)
+
+
+def _picked(xp: Any, index: Array, *vectors: Array) -> tuple[Array, ...]:
+    return tuple(vector[index] for vector in vectors)
 
 
 class Backend:
@@ -68,6 +76,10 @@ class Backend:
     def download(self, array: Array) -> np.ndarray:
         return array
 
+    def download_all(self, *arrays: Array) -> list[np.ndarray]:
+        """Several small arrays, with one wait."""
+        return list(arrays)
+
     def floats(self, *scalars: Any) -> list[float]:
         """Fetch several scalars with one wait."""
         return [float(scalar) for scalar in scalars]
@@ -95,21 +107,32 @@ class Backend:
             block = (scipy.sparse.diags(root_weights, format="csr") @ block).tocsc()
         return (block[:, new].T @ block.tocsr()).toarray()
 
-    def subgradient(
-        self, x: Array, g: Array, tau: Array, lower: Array, upper: Array, scale: Array
-    ) -> tuple[Array, Array, Norms]:
+    def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """`function(xp, *arguments)`, with floats for the reductions among its results. On a GPU it is one kernel.
+
+        `tracing` says what the function may do. It must be defined once, not made anew for each call.
+        """
+        results = function(self.xp, *arguments)
+        return tuple(map(_vector_or_float, results)) if type(results) is tuple else _vector_or_float(results)
+
+    def pick(self, index: Array, *vectors: Array) -> tuple[Array, ...]:
+        """These entries of each vector."""
+        return self.apply(_picked, index, *vectors)
+
+    def subgradient(self, x: Array, g: Array, tau: Array, lower: Array, upper: Array, scale: Array) -> Subgradient:
         if self.xp is np and host_kernels.in_use:
             return host_kernels.subgradient(x, g, tau, lower, upper, scale)
-        return twins.subgradient(self.xp, x, g, tau, lower, upper, scale)
+        v, held, penalty_value, *norms = self.apply(twins.subgradient, x, g, tau, lower, upper, scale)
+        return Subgradient(v, held, Norms(*norms), penalty_value)
 
     def step_to_boundary(self, x: Array, d: Array, lower: Array, upper: Array) -> float:
-        return twins.step_to_boundary(self.xp, x, d, lower, upper)
+        return self.apply(twins.step_to_boundary, x, d, lower, upper)
 
     def trial_point(self, x: Array, d: Array, step: float, lower: Array, upper: Array, snap: bool = True) -> Array:
-        return twins.trial_point(self.xp, x, d, step, lower, upper, snap)
+        return self.apply(twins.trial_point, x, d, step, lower, upper, snap)
 
     def start_cg(self, x: Array, residual: Array, settings: CGSettings) -> Any:
-        """See `twins.CG` for the object that comes back. It changes x and the residual in place."""
+        """See `twins.CG` for the object that comes back."""
         is_compiled = self.xp is np and host_kernels.in_use and settings.intervals is None
         return (host_kernels.CG if is_compiled else twins.CG)(self.xp, x, residual, settings)
 

@@ -30,7 +30,7 @@ def conjugate_gradient(
     flat: float = 0.0,
 ) -> CGResult:
     """Minimise the quadratic whose gradient at `x` is `residual`. See `CGSettings` for the other arguments."""
-    cg = backend.start_cg(x.copy(), residual.copy(), CGSettings(weight, intervals, limit, shrink, flat))
+    cg = backend.start_cg(x, residual, CGSettings(weight, intervals, limit, shrink, flat))
     queued = 0
     while True:
         # Steps queued past the end are wasted products, so the batch grows only as the run proves long.

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .base import Backend
-from .fused import Fused, checked_kernels
-from .twins import Array, CGSettings, Norms, SparseMatrix
+from .fused import Fused
+from .kernel_check import checked_kernels
+from .twins import Array, CGSettings, SparseMatrix
 
 #: CuPy stages an upload in pinned memory, which it rounds up to a power of two and keeps. Larger ones bypass it.
 _MAX_STAGED_BYTES = 1 << 22
@@ -30,7 +31,6 @@ class CudaBackend(Backend):
 
     def __init__(self, cupy: Any, index: int) -> None:
         self.name, self.index, self.xp = f"cuda:{index}", index, cupy
-        self._kernels: dict[np.dtype, Fused | None] = {}
 
     @cached_property
     def sparse(self) -> Any:
@@ -110,8 +110,16 @@ class CudaBackend(Backend):
     def download(self, array: Array) -> np.ndarray:
         return self.xp.asnumpy(array, order="A")  # in another order, it would first be copied on the device
 
+    def download_all(self, *arrays: Any) -> list[np.ndarray]:
+        if sum(array.nbytes for array in arrays) > _MAX_STAGED_BYTES:
+            return [self.download(array) for array in arrays]
+        pinned = import_module("cupyx").empty_pinned
+        copies = [array.get(out=pinned(array.shape, array.dtype), blocking=False) for array in arrays]
+        self.xp.cuda.get_current_stream().synchronize()
+        return copies
+
     def floats(self, *scalars: Any) -> list[float]:
-        return self.download(self.xp.stack([scalar.astype(np.float64) for scalar in scalars])).tolist()
+        return [float(scalar) for scalar in self.download_all(*scalars)]
 
     def column_squares(self, tile: Array) -> Array:
         return (tile * tile).sum(axis=0)
@@ -135,24 +143,13 @@ class CudaBackend(Backend):
             gram[start : start + step] = (transposed @ tile).T
         return gram
 
-    def fused(self, dtype: np.dtype) -> Fused | None:
-        if dtype not in self._kernels:
-            self._kernels[dtype] = checked_kernels(self.xp, dtype)
-        return self._kernels[dtype]
+    @cached_property
+    def kernels(self) -> Fused | None:
+        """None if they have failed their check. CuPy's own kernels then do the same work, one operation at a time."""
+        return checked_kernels(self.xp)
 
-    def _primitives(self, x: Array) -> Any:
-        return self.fused(x.dtype) or super()
-
-    def subgradient(
-        self, x: Array, g: Array, tau: Array, lower: Array, upper: Array, scale: Array
-    ) -> tuple[Array, Array, Norms]:
-        return self._primitives(x).subgradient(x, g, tau, lower, upper, scale)
-
-    def step_to_boundary(self, x: Array, d: Array, lower: Array, upper: Array) -> float:
-        return self._primitives(x).step_to_boundary(x, d, lower, upper)
-
-    def trial_point(self, x: Array, d: Array, step: float, lower: Array, upper: Array, snap: bool = True) -> Array:
-        return self._primitives(x).trial_point(x, d, step, lower, upper, snap)
+    def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return (self.kernels.apply if self.kernels else super().apply)(function, *arguments)
 
     def start_cg(self, x: Array, residual: Array, settings: CGSettings) -> Any:
-        return self._primitives(x).start_cg(x, residual, settings)
+        return (self.kernels.start_cg if self.kernels else super().start_cg)(x, residual, settings)

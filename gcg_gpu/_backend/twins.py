@@ -1,7 +1,7 @@
-"""The hot vector work as array expressions.
+"""The hot vector work as array expressions. Arrays of one call share a dtype.
 
-Each function is the twin of a fused CUDA kernel in `kernels/`, which is checked against it on first use. The
-subgradient and the CG step are also the twins of the C code in `host_kernels/`. Arrays of one call share a dtype.
+On a GPU, the functions are traced into kernels, and `CG` is the twin of `kernels/cg.cu`. The subgradient and the CG
+step are also the twins of the C code in `host_kernels/`.
 """
 
 from enum import IntEnum
@@ -24,6 +24,13 @@ class Norms(NamedTuple):
     free: float  # Σ vᵢ² over the others
 
 
+class Subgradient(NamedTuple):
+    v: Array
+    held: Array  # the coordinates at a breakpoint
+    norms: Norms
+    penalty_value: float  # comes with the same pass
+
+
 class CGEnd(IntEnum):
     """Why CG ended. `kernels/cg.cu` uses the same numbers."""
 
@@ -33,27 +40,18 @@ class CGEnd(IntEnum):
     FLAT = 3  # no positive curvature along `direction`; that step was not taken
 
 
-def subgradient(
-    xp: Any, x: Array, g: Array, tau: Array, lower: Array, upper: Array, scale: Array
-) -> tuple[Array, Array, Norms]:
+def subgradient(xp: Any, x: Array, g: Array, tau: Array, lower: Array, upper: Array, scale: Array) -> tuple[Any, ...]:
     """(1.6) with bounds: the point nearest 0 between the left and the right slope.
 
-    Returns v, the mask of coordinates at a breakpoint, and v's norms.
+    Returns v, the mask of coordinates at a breakpoint, the penalty's value, and the parts of `Norms`.
     """
-    at_lower, at_upper, kinked = x <= lower, x >= upper, tau > 0
-    v, held = g, at_lower | at_upper
-    at_bounds = bool(xp.count_nonzero(held))  # several times quicker than `any` on a short vector
-    if xp.count_nonzero(kinked):
-        at_zero = kinked & (x == 0)
-        v = g + xp.where(at_zero, -xp.minimum(xp.maximum(g, -tau), tau), xp.copysign(tau, x))
-        held = held | at_zero
-    if at_bounds or v is g:
-        v = v * ~((at_lower & (v > 0)) | (at_upper & (v < 0)))
-    wide = v.astype(xp.float64, copy=False)
+    at_lower, at_upper, at_zero = x <= lower, x >= upper, (tau > 0) & (x == 0)
+    v = g + xp.where(at_zero, -xp.minimum(xp.maximum(g, -tau), tau), tau * xp.sign(x))
+    v = v * ~((at_lower & (v > 0)) | (at_upper & (v < 0)))
+    held, wide = at_lower | at_upper | at_zero, v.astype(xp.float64, copy=False)
     on_held = wide * held
     on_free = wide - on_held
-    norms = Norms(float((xp.abs(v) / scale).max()), float(on_held @ on_held), float(on_free @ on_free))
-    return v, held, norms
+    return v, held, tau @ xp.abs(x), (xp.abs(v) / scale).max(), on_held @ on_held, on_free @ on_free
 
 
 def _room(xp: Any, x: Array, d: Array, lower: Array, upper: Array) -> Array:
@@ -62,8 +60,8 @@ def _room(xp: Any, x: Array, d: Array, lower: Array, upper: Array) -> Array:
     return xp.where(still, xp.inf, (xp.where(d > 0, upper, lower) - x) / (d + still))
 
 
-def step_to_boundary(xp: Any, x: Array, d: Array, lower: Array, upper: Array) -> float:
-    return float(_room(xp, x, d, lower, upper).min())
+def step_to_boundary(xp: Any, x: Array, d: Array, lower: Array, upper: Array) -> Any:
+    return _room(xp, x, d, lower, upper).min()
 
 
 def trial_point(xp: Any, x: Array, d: Array, step: float, lower: Array, upper: Array, snap: bool = True) -> Array:
@@ -93,12 +91,12 @@ class CGSettings(NamedTuple):
 class CG:
     """The vectors and scalars of masked, diagonally preconditioned CG.
 
-    The caller supplies each product with `direction`. `x` and `residual` change in place.
+    The caller supplies each product with `direction`. `x` and `residual` are copies, which change in place.
     """
 
     def __init__(self, xp: Any, x: Array, residual: Array, settings: CGSettings) -> None:
         weight, limit = xp.ascontiguousarray(settings.weight, dtype=x.dtype), settings.limit
-        self.x, self.residual = x, xp.ascontiguousarray(residual, dtype=x.dtype)
+        self.x, self.residual = x.copy(), residual.astype(x.dtype)
         self._xp, self._weight, self._intervals, self._flat = xp, weight, settings.intervals, settings.flat
         self._limit = None if limit is None else xp.where(weight > 0, limit, xp.inf).astype(x.dtype, copy=False)
         self.direction = -(weight * self.residual)
@@ -128,7 +126,7 @@ class CG:
             moved = self.x + step * d
             lower, upper = self._intervals
             if bool(((moved < lower) | (moved > upper)).any()):
-                step = min(step, step_to_boundary(xp, self.x, d, lower, upper))
+                step = min(step, float(step_to_boundary(xp, self.x, d, lower, upper)))
                 moved = trial_point(xp, self.x, d, step, lower, upper)
                 self._end = CGEnd.BOUNDARY
             self.x[...] = moved

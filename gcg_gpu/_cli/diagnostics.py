@@ -39,7 +39,7 @@ def _gpu_lines() -> Iterator[str]:
             backend = gpu_backend(index)
             count = backend.xp.cuda.runtime.getDeviceCount()
             with backend.activate():
-                kernels = "fused kernels checked" if backend.fused(np.dtype(np.float64)) else "fused kernels not in use"
+                kernels = "fused kernels checked" if backend.kernels else "fused kernels not in use"
             yield f"{backend.name:<10} usable: {backend.describe()}, {kernels}"
         except DeviceError as error:
             yield f"gpu        not usable: {error}"

@@ -9,7 +9,7 @@ No term is negative, so none cancels another. Each bound carries an allowance fo
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._backend import Array
 from .._operators import OutOfTime
@@ -38,13 +38,21 @@ class Effort(NamedTuple):
 
 def paper_bounds(penalty: Penalty, point: Point) -> tuple[float, float]:
     """F − F_low1 of (4.5) and F − F_low2 of (4.10), with ‖·‖∞/τ taken coordinate by coordinate."""
-    xp, tau, x, objective = penalty.backend.xp, penalty.tau, point.x, point.objective
-    if not bool((tau > 0).all()):
-        return math.inf, math.inf
-    slope_x, steepest, v_x, v_most = penalty.backend.floats(
-        point.gradient @ x, (xp.abs(point.gradient) / tau).max(), point.v @ x, (xp.abs(point.v) / tau).max()
+    any_unpenalised, slope_x, v_most, steepest, v_x = penalty.backend.apply(
+        _paper_sums, point.x, point.gradient, point.v, penalty.tau
     )
+    if any_unpenalised:
+        return math.inf, math.inf
+    objective = point.objective
     return slope_x + point.penalty_value + max(steepest - 1, 0) * objective, v_most * objective + v_x
+
+
+def _paper_sums(xp: Any, x: Array, gradient: Array, v: Array, tau: Array) -> tuple[Any, ...]:
+    return (tau == 0).any(), gradient @ x, (xp.abs(v) / tau).max(), *_steepest_and_slope(xp, x, gradient, v, tau)
+
+
+def _steepest_and_slope(xp: Any, x: Array, gradient: Array, v: Array, tau: Array) -> tuple[Any, Any]:
+    return (xp.abs(gradient) / tau).max(), v @ x
 
 
 def _total(values: Array) -> Array:
@@ -65,10 +73,10 @@ class Certifier:
 
     def least_plain_gap(self, point: Point) -> float:
         """About the least that `plain` can give, at a tenth of its cost: a hint, and 0 but for a plain lasso."""
-        xp, penalty = self._xp, self._penalty
+        penalty = self._penalty
         if penalty.bounded or self._ridge is not None:
             return 0.0
-        steepest, v_x = penalty.backend.floats((xp.abs(point.gradient) / penalty.tau).max(), point.v @ point.x)
+        steepest, v_x = penalty.backend.apply(_steepest_and_slope, point.x, point.gradient, point.v, penalty.tau)
         shrink = 1 / max(steepest, 1.0)
         return (1 - shrink) * point.penalty_value + shrink * v_x if math.isfinite(steepest) else 0.0
 

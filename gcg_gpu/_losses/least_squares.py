@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from .._backend import Array
 from .._problem import Certificate, Goal, Penalty, Point, ProvingRule, ReducedHessian, Refinement, StoppingRule, Sweep
 from .._problem.newton import ALWAYS_FACTORED
-from .._problem.stopping import UNPROVEN_MARGIN
+from .._problem.stopping import UNPROVEN_MARGIN, Epsilon
 from .duality_gap import Certifier, DualPoint, Effort
 from .finishing import most_columns, refinements
 from .squared_error import SquaredError, residual_of
@@ -57,13 +57,10 @@ class GapRule(ProvingRule):
         self._loss, self._penalty, self._xp = loss, penalty, loss.backend.xp
         self._certifier = Certifier(loss, penalty, loss.eps if self._in_float64 else 0.0)
 
-    def epsilon(self, point: Point, objective: float) -> Array:
+    def epsilon(self, point: Point, objective: float) -> Epsilon:
         """(4.11) where τᵢ > 0."""
-        tau, ratio = self._penalty.tau, self._allowed_gap(point) / (2 * objective or 1.0)
-        unpenalised = (
-            min(min(UNPROVEN_MARGIN * self.tol, _FACE_KNOWN) * self.goal.size, self._next_try / 2) * self._scale
-        )
-        return self._xp.where(tau > 0, tau * min(ratio, 1.0), unpenalised)
+        unpenalised = min(min(UNPROVEN_MARGIN * self.tol, _FACE_KNOWN) * self.goal.size, self._next_try / 2)
+        return Epsilon(unpenalised, of_tau=min(self._allowed_gap(point) / (2 * objective or 1.0), 1.0))
 
     def met(self, point: Point, iteration: int) -> bool:
         """Costly proofs are tried only when they have a chance."""

@@ -9,12 +9,12 @@ Where the bounds are finite, w = x will do. Elsewhere gᵢ must lie within ±τ�
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._backend import Array
 from .._problem import Certificate, Goal, Penalty, Point, ProvingRule
 from .._problem.newton import ALWAYS_FACTORED
-from .._problem.stopping import UNPROVEN_MARGIN
+from .._problem.stopping import UNPROVEN_MARGIN, Epsilon
 from .face_newton import FaceNewton
 from .quadratic_form import QuadraticForm
 
@@ -42,11 +42,11 @@ class QPRule(ProvingRule):
 
     def __init__(self, loss: QuadraticForm, penalty: Penalty, goal: Goal) -> None:
         super().__init__(goal, loss.scale, loss.eps)
-        self._loss, self._penalty, self._xp = loss, penalty, loss.backend.xp
+        self._loss, self._penalty = loss, penalty
         self._went_on, self._aim = False, self.tol * goal.size
 
-    def epsilon(self, point: Point, objective: float) -> Array:
-        return min(self._aim, self._next_try) / 2 * self._scale
+    def epsilon(self, point: Point, objective: float) -> Epsilon:
+        return Epsilon(min(self._aim, self._next_try) / 2)
 
     def met(self, point: Point, iteration: int) -> bool:
         if not self.within_tol(point):
@@ -107,26 +107,11 @@ class QPRule(ProvingRule):
 
     def _bound(self, point: Point, w: Array, g: Array) -> _Bound:
         """A gᵢ that is outside ±τᵢ by no more than its rounding is forgiven, as if bᵢ were that much different."""
-        xp, penalty, x, tau = self._xp, self._penalty, point.x, self._penalty.tau
-        error, forgivable = self._loss.gradient_errors(w)
-        clipped = xp.minimum(xp.maximum(g, -tau), tau)
-        slope = xp.where(xp.abs(g - clipped) <= forgivable, clipped, g)
-        u = xp.where(slope > tau, penalty.lower, xp.where(slope < -tau, penalty.upper, penalty.origin()))
-        feasible = xp.isfinite(u)
-        u = xp.where(feasible, u, x)
-        terms = slope * (x - u) + tau * (xp.abs(x) - xp.abs(u))
-        # A coordinate that is pressed firmly on its bound adds nothing, not even rounding.
-        firm = (u == x) & (xp.abs(slope) > tau)
-        doubt = (error + xp.abs(g - slope)) * ~firm
-        d = w - x
-        total, rounding, curvature, curvature_error, length, infeasible = self._loss.backend.floats(
-            terms.sum(),
-            doubt @ (xp.abs(x) + xp.abs(u)),
-            d @ (g - point.gradient) / 2,
-            error @ xp.abs(d),
-            (d * self._scale) @ (d * self._scale),
-            xp.count_nonzero(~feasible),
+        penalty, errors = self._penalty, self._loss.gradient_errors(w)
+        total, rounding, curvature, curvature_error, length, infeasible = self._loss.backend.apply(
+            _gap_sums, point.x, point.gradient, w, g, *errors, self._scale, penalty.tau, penalty.lower, penalty.upper
         )
+        curvature /= 2
         rounding += curvature_error + point.evaluation.value_error
         gap = max(curvature, 0.0) + max(total, 0.0) + rounding
         is_convex = curvature + curvature_error >= -self._loss.convexity_slack * length  # as far as d shows
@@ -153,6 +138,29 @@ class QPRule(ProvingRule):
             w = w + step
             g = self._loss.product(w) - self._loss.b
             yield self._bound(point, w, g)
+
+
+def _gap_sums(xp: Any, *vectors: Array) -> tuple[Any, ...]:
+    x, gradient, w, g, error, forgivable, scale, tau, lower, upper = vectors
+    clipped = xp.minimum(xp.maximum(g, -tau), tau)
+    slope = xp.where(xp.abs(g - clipped) <= forgivable, clipped, g)
+    u = xp.where(slope > tau, lower, xp.where(slope < -tau, upper, xp.minimum(xp.maximum(lower, 0), upper)))
+    feasible = xp.isfinite(u)
+    u = xp.where(feasible, u, x)
+    terms = slope * (x - u) + tau * (xp.abs(x) - xp.abs(u))
+    # A coordinate that is pressed firmly on its bound adds nothing, not even rounding.
+    firm = (u == x) & (xp.abs(slope) > tau)
+    doubt = (error + xp.abs(g - slope)) * ~firm
+    d = w - x
+    scaled = d * scale
+    return (
+        terms.sum(),
+        doubt @ (xp.abs(x) + xp.abs(u)),
+        d @ (g - gradient),
+        error @ xp.abs(d),
+        scaled @ scaled,
+        (~feasible).any(),
+    )
 
 
 def _gap_of(bound: _Bound) -> float:

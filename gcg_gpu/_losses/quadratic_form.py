@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -39,26 +40,23 @@ class QuadraticForm(Loss):
         self._b_size = float(self.backend.xp.abs(b / scale).max())
 
     def evaluate(self, x: Array, reduced: ReducedHessian | None = None) -> Evaluation:
-        xp, gradient = self.backend.xp, self.operator.matvec(x) - self.b
-        scaled = in_float64(x * self._row_norms)
-        doubled, squared_length, largest, linear = self.backend.floats(
-            in_float64(x) @ in_float64(gradient - self.b), scaled @ scaled, xp.abs(scaled).max(), xp.abs(self.b @ x)
+        gradient, doubled, squared_length, largest, linear = self.backend.apply(
+            _gradient_and_sums, x, self.operator.matvec(x), self.b, self._row_norms
         )
         error = self.eps * (self._b_size + largest)
         return Evaluation(
             value=doubled / 2,
             gradient=gradient,
-            value_error=2 * (error * math.sqrt(squared_length) + self.eps * (abs(doubled) + linear)),
+            value_error=2 * (error * math.sqrt(squared_length) + self.eps * (abs(doubled) + abs(linear))),
             gradient_error=error,
             irreducible_error=error,
         )
 
     def gradient_errors(self, x: Array) -> tuple[Array, Array]:
         """Bounds on the rounding in each entry of Ax − b: that of the product, and that with the data's own."""
-        xp, scaled = self.backend.xp, x * self._row_norms
-        terms = xp.minimum(xp.sqrt(scaled @ scaled), math.sqrt(self.operator.row_length) * xp.abs(scaled).max())
-        size = _ROUNDING * (xp.abs(self.b) + terms * self._row_norms)
-        return self.eps * size, max(self.eps, self._data_eps) * size
+        squared_length, largest = self.backend.apply(_scaled_sizes, x, self._row_norms)
+        terms = min(math.sqrt(squared_length), math.sqrt(self.operator.row_length) * largest)
+        return self.backend.apply(_roundings, self.b, self._row_norms, terms, self.eps, max(self.eps, self._data_eps))
 
     def restrict(self, index: Array) -> Operator:
         return self.operator.principal(index)
@@ -121,3 +119,18 @@ class QuadraticForm(Loss):
             if float(xp.abs(d * self.scale).max()) < 0.1 * length / math.sqrt(count) or expired():
                 return None
         return None
+
+
+def _scaled_sizes(xp: Any, x: Array, row_norms: Array) -> tuple[Any, Any]:
+    scaled = in_float64(x * row_norms)
+    return scaled @ scaled, xp.abs(scaled).max()
+
+
+def _gradient_and_sums(xp: Any, x: Array, product: Array, b: Array, row_norms: Array) -> tuple[Any, ...]:
+    gradient = product - b
+    return gradient, in_float64(x) @ in_float64(gradient - b), *_scaled_sizes(xp, x, row_norms), b @ x
+
+
+def _roundings(xp: Any, b: Array, row_norms: Array, terms: float, *precisions: float) -> tuple[Array, ...]:
+    size = _ROUNDING * (xp.abs(b) + terms * row_norms)
+    return tuple(eps * size for eps in precisions)

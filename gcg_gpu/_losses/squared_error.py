@@ -1,7 +1,7 @@
 """The value, gradient and curvature of least squares. `least_squares` adds the proofs, which are built on these."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,25 +40,19 @@ class SquaredError(Loss):
         self.gains_from_float32_blocks = X.is_dense
 
     def evaluate(self, x: Array, reduced: ReducedHessian | None = None) -> Evaluation:
-        xp = self.backend.xp
-        nonzeros = int(xp.count_nonzero(x))
-        if nonzeros == 0:
-            return self.evaluation(x, self.y, self.linear_term.astype(self.dtype, copy=False))
-        if reduced is not None and int(xp.count_nonzero(inside := reduced.take(x))) == nonzeros:
-            residual = self.y - reduced.operator.matvec(inside)
-        else:
-            residual = self.y - self.operator.matvec(x)
+        fitted = self.operator.matvec(x) if reduced is None else reduced.operator.matvec(reduced.take(x))
+        residual = self.y - fitted
         return self.evaluation(x, residual, self.operator.rmatvec(residual))
+
+    def evaluate_zero(self, x: Array) -> Evaluation:
+        return self.evaluation(x, self.y, self.linear_term.astype(self.dtype, copy=False))
 
     def evaluation(self, x: Array, residual: Array, correlation: Array) -> Evaluation:
         """From r = y − Xx and Xᵀr."""
-        r, terms = in_float64(residual), x * self.uncentred_norms
-        squared_residual, squared_terms = self.backend.floats(r @ r, terms @ terms)
-        value, gradient, residual_norm = squared_residual / 2, -correlation, math.sqrt(squared_residual)
-        if self.ridge is not None:
-            ridge_gradient = self.ridge * x
-            value += float(in_float64(ridge_gradient) @ in_float64(x)) / 2
-            gradient = gradient + ridge_gradient
+        gradient, squared_residual, squared_terms, *ridge_term = self.backend.apply(
+            _gradient_and_squares, x, residual, correlation, self.uncentred_norms, self.ridge
+        )
+        value, residual_norm = (squared_residual + sum(ridge_term)) / 2, math.sqrt(squared_residual)
         error = self.eps * (self.y_norm + math.sqrt(squared_terms))
         return Evaluation(
             value=value,
@@ -75,7 +69,7 @@ class SquaredError(Loss):
 
     def product_by(self, operator: Operator, ridge: Array | None, d: Array) -> Array:
         product = operator.rmatvec(operator.matvec(d))
-        return product if ridge is None else product + ridge * d
+        return product if ridge is None else self.backend.apply(_with_ridge, product, ridge, d)
 
     def block(self, reduced: ReducedHessian, new: Rows, in_float32: bool) -> Array:
         rows = new if isinstance(new, slice) else self.backend.upload(new)
@@ -86,6 +80,20 @@ class SquaredError(Loss):
 
     def block_cost(self, reduced: ReducedHessian) -> float:
         return reduced.operator.gram_cost(reduced.size)
+
+
+def _gradient_and_squares(
+    xp: Any, x: Array, residual: Array, correlation: Array, norms: Array, ridge: Array | None
+) -> tuple[Any, ...]:
+    r, terms = in_float64(residual), x * norms
+    if ridge is None:
+        return -correlation, r @ r, terms @ terms
+    pull = ridge * x
+    return pull - correlation, r @ r, terms @ terms, in_float64(pull) @ in_float64(x)
+
+
+def _with_ridge(xp: Any, product: Array, ridge: Array, d: Array) -> Array:
+    return product + ridge * d
 
 
 def residual_of(evaluation: Evaluation) -> Array:

@@ -23,13 +23,22 @@ class ReducedHessian:
 
     def __init__(self, loss: "Loss", index: Array | None = None) -> None:
         self.loss, self.index, self.backend = loss, index, loss.backend
-        self.scale = self.take(loss.scale)
-        self.size = self.scale.size
-        self.ridge = None if loss.ridge is None else self.take(loss.ridge)
+        self.size = loss.n if index is None else index.size
+
+    @cached_property
+    def scale(self) -> Array:
+        return self.take(self.loss.scale)
+
+    @cached_property
+    def ridge(self) -> Array | None:
+        return None if self.loss.ridge is None else self.take(self.loss.ridge)
 
     def take(self, vector: Array) -> Array:
         """These coordinates of a whole vector."""
         return vector if self.index is None else vector[self.index]
+
+    def take_each(self, *vectors: Array) -> tuple[Array, ...]:
+        return vectors if self.index is None else self.backend.pick(self.index, *vectors)
 
     def put(self, vector: Array, values: Array) -> Array:
         """A copy of a whole vector with these coordinates replaced."""
@@ -41,7 +50,11 @@ class ReducedHessian:
 
     def spread(self, values: Array) -> Array:
         """A whole vector that is 0 elsewhere."""
-        return self.put(self.backend.xp.zeros(self.loss.n, dtype=values.dtype), values)
+        if self.index is None:
+            return values
+        vector = self.backend.xp.zeros(self.loss.n, dtype=values.dtype)
+        vector[self.index] = values
+        return vector
 
     @cached_property
     def operator(self) -> Operator:
@@ -95,11 +108,19 @@ class Loss:
         self.n, self.eps = operator.shape[1], operator.eps
         self.scale = scale.astype(self.dtype, copy=False)
 
+    @cached_property
+    def scale_range(self) -> list[float]:
+        return self.backend.floats(self.scale.min(), self.scale.max())
+
     # Value and gradient
 
     def evaluate(self, x: Array, reduced: ReducedHessian | None = None) -> Evaluation:
-        """From fresh products. `reduced` is a hint: columns at hand that may hold all of x's nonzeros."""
+        """From fresh products. `reduced`, if given, holds all of x's nonzeros."""
         raise NotImplementedError
+
+    def evaluate_zero(self, x: Array) -> Evaluation:
+        """For an x that is known to be 0."""
+        return self.evaluate(x)
 
     def blame_operator(self, value: float) -> None:
         """Stored entries were checked at the start, but a user's operator can return NaN at any time."""

@@ -14,10 +14,10 @@ import numpy as np
 
 from .._backend import Array
 from .._result import Progress, Status
-from .loss import ReducedHessian, in_float64
+from .loss import in_float64
 from .point import Point
 from .problem import Problem
-from .stopping import Stop, Tolerance
+from .stopping import Epsilon, Stop, Tolerance
 
 #: Scaled curvature below which a direction is tried as a ray: one that a method met; its last step; many steps.
 _FLAT, _FLAT_STEP, _FLAT_DRIFT = 1e-6, 1e-9, 1e-3
@@ -75,9 +75,9 @@ class Run:
         self._check_limits()
         return self.start
 
-    def check(self, x: Array, reduced: ReducedHessian | None = None) -> Point:
+    def check(self, x: Array) -> Point:
         """End an outer iteration at x, and return what fresh products say about it."""
-        return self.accept(self.problem.evaluate(x, reduced))
+        return self.accept(self.problem.evaluate(x))
 
     def accept(self, point: Point, note: Callable[[], str] = str) -> Point:
         """`check`, for a point that the problem has just evaluated. `note` says how it was found, if anyone asks."""
@@ -104,8 +104,17 @@ class Run:
 
     def floor(self, point: Point) -> Array:
         """The precision that each entry of the gradient has: no inner loop should ask for more."""
-        tiny = float(np.finfo(point.x.dtype).tiny)
-        return max(point.evaluation.gradient_error, tiny) * self.problem.loss.scale
+        return self.scaled_floor(point) * self.problem.loss.scale
+
+    def scaled_floor(self, point: Point) -> float:
+        return max(point.evaluation.gradient_error, float(np.finfo(point.x.dtype).tiny))
+
+    def limit(self, epsilon: Epsilon, least: float, factor: float = 1.0) -> Array:
+        """`factor` times ε as a vector, but no entry below `least` times its scale."""
+        problem = self.problem
+        of_tau = None if epsilon.of_tau is None else factor * epsilon.of_tau
+        arguments = factor * epsilon.of_scale, of_tau, least, problem.loss.scale, problem.penalty.tau
+        return problem.backend.apply(_limit, *arguments)
 
     def examine(self, direction: Array, flat: float = _FLAT) -> None:
         """A method met no curvature along `direction`. Stop if that proves F nonconvex or unbounded."""
@@ -124,9 +133,9 @@ class Run:
 
     def _examine_move(self, start: Point, end: Point, flat: float) -> None:
         loss = self.problem.loss
-        step = in_float64(end.x - start.x)
-        scaled = step * loss.scale
-        curvature, squared_length = loss.backend.floats(step @ (end.gradient - start.gradient), scaled @ scaled)
+        step, curvature, squared_length = loss.backend.apply(
+            _move, start.x, end.x, start.gradient, end.gradient, loss.scale
+        )
         if squared_length > 0 and curvature <= max(flat, 10 * loss.eps) * squared_length:
             self.examine(step, flat)
 
@@ -181,3 +190,15 @@ class Run:
         self.problem.loss.blame_operator(total)
         if not math.isfinite(total):
             raise Stop(Status.stalled)
+
+
+def _limit(xp: Any, of_scale: float, of_tau: float | None, least: float, scale: Array, tau: Array) -> Array:
+    epsilon = of_scale * scale if of_tau is None else xp.where(tau > 0, of_tau * tau, of_scale * scale)
+    return xp.maximum(epsilon, least * scale)
+
+
+def _move(xp: Any, x: Array, new_x: Array, gradient: Array, new_gradient: Array, scale: Array) -> tuple[Any, ...]:
+    """The step, its curvature, and its squared scaled length."""
+    step = in_float64(new_x - x)
+    scaled = step * scale
+    return step, step @ (new_gradient - gradient), scaled @ scaled

@@ -36,6 +36,13 @@ class Tolerance(NamedTuple):
         return max(self.absolute, self.relative * objective)
 
 
+class Epsilon(NamedTuple):
+    """The paper's ε, one a coordinate: a share of the scale or, if that is given and τᵢ > 0, of τᵢ."""
+
+    of_scale: float
+    of_tau: float | None = None
+
+
 class Goal(NamedTuple):
     """A tolerance, and what it is relative to."""
 
@@ -69,12 +76,12 @@ class StoppingRule:
     def is_at_floor(self, point: Point) -> bool:
         return point.norms.scaled <= _ROUNDING_FLOOR * point.evaluation.gradient_error
 
-    def epsilon(self, point: Point, objective: float) -> Array:
-        """The paper's ε, one a coordinate: |vᵢ| within it is enough to stop.
+    def epsilon(self, point: Point, objective: float) -> Epsilon:
+        """|vᵢ| within it is enough to stop.
 
         `objective` bounds the penalty of the points to come. The paper takes F(x⁰).
         """
-        return (self.tol * self.goal.size / 2) * self._scale
+        return Epsilon(self.tol * self.goal.size / 2)
 
     def met(self, point: Point, iteration: int) -> bool:
         """The test of each outer iteration."""

@@ -46,6 +46,6 @@ class GCG4(GuessingMethod):
                 factor = math.sqrt((2 - t * norm) * t * norm) / (1 + t * norm) / math.sqrt(problem.n * guess.eta)
                 epsilon = face_epsilon(run, point, factor * shrunk)
                 y = problem.evaluate(tpcg1(run, face, point.x, point.gradient, epsilon).x)
-                x = problem.xp.where(y.held, y.x, problem.penalty.prox(y.x - t * y.gradient, t))  # (3.39)
+                x = problem.xp.where(y.held, y.x, problem.penalty.prox(y.x, y.gradient, t))  # (3.39)
                 shrunk *= self.xi
             point = run.check(x)

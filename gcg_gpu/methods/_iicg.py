@@ -6,6 +6,7 @@ from typing import NoReturn
 from .._backend import Array, CGEnd, CGSettings
 from .._problem import Point, ReducedHessian, Run
 from ._npg import NonmonotoneMethod, NonmonotoneSteps, change
+from ._release import face_epsilon
 from ._spectrum import estimate_spectrum
 from ._tpcg import line_search
 
@@ -44,13 +45,13 @@ class IICG(NonmonotoneMethod):
     def _cg_phase(self, run: Run, point: Point, norm: float) -> Array:
         problem, penalty, loss, xp = run.problem, run.problem.penalty, run.problem.loss, run.problem.xp
         face, x, gradient, inside = problem.face(point, release=False), point.x, point.gradient, True
-        epsilon = xp.maximum(run.rule.epsilon(point, run.start.objective), run.floor(point))
-        flat = 4 * loss.eps * float(loss.scale.min()) ** 2
+        epsilon = face_epsilon(run, point, 1.0)
+        flat = 4 * loss.eps * loss.scale_range[0] ** 2
         cg = problem.backend.start_cg(
-            x.copy(), gradient + face.slope, CGSettings(face.free.astype(x.dtype), limit=epsilon, flat=flat)
+            x, gradient + face.slope, CGSettings(face.free.astype(x.dtype), limit=epsilon, flat=flat)
         )
         for _ in range(20 * problem.n + 200):
-            _, held, norms = penalty.subgradient(x, gradient, loss.scale)
+            _, held, norms, _ = penalty.subgradient(x, gradient, loss.scale)
             # The gradient mapping L·(x − prox(x − g/L)), arranged so that a small g is not lost beside x.
             mapping = xp.minimum(xp.maximum(norm * x - gradient, -penalty.tau), penalty.tau) + gradient
             mapping = xp.minimum(xp.maximum(mapping, norm * (x - penalty.upper)), norm * (x - penalty.lower)) * ~held

@@ -24,12 +24,12 @@ class NonmonotoneSteps:
     def __init__(self, run: Run, memory: int, sufficient: float) -> None:
         self._run, self._sufficient = run, sufficient
         self._above = deque([0.0], maxlen=memory + 1)  # past values of F, less the current one
-        self._unit = self._alpha = float(run.problem.loss.scale.max()) ** 2
+        self._unit = self._alpha = run.problem.loss.scale_range[1] ** 2
 
     def step(self, point: Point) -> Point:
         problem, alpha = self._run.problem, self._alpha
         for _ in range(_MAX_DOUBLINGS):
-            trial = problem.evaluate(problem.penalty.prox(point.x - point.gradient / alpha, 1 / alpha))
+            trial = problem.evaluate(problem.penalty.prox(point.x, point.gradient, 1 / alpha))
             s = trial.x - point.x
             rise = change(problem, point.x, point.gradient, trial.x, trial.gradient)
             if rise <= max(self._above) - self._sufficient * float((alpha * s) @ s) or self._run.expired():

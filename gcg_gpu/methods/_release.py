@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -20,18 +21,33 @@ def should_release(run: Run, point: Point, eta: float) -> bool:
         return True
     if point.norms.held <= point.norms.free:
         return False
-    return not bool((~point.held & (run.problem.xp.abs(point.v) > 30 * run.floor(point))).any())
+    rounding, problem = 30 * run.scaled_floor(point), run.problem
+    return not problem.backend.apply(_any_free_above, point.v, point.held, rounding, problem.loss.scale)
+
+
+def _any_free_above(xp: Any, v: Array, held: Array, level: float, scale: Array) -> Any:
+    return (~held & (xp.abs(v) > level * scale)).any()
+
+
+def _descent_on_held(xp: Any, v: Array, held: Array) -> Array:
+    return -v * held
+
+
+def _breakpoints(xp: Any, x: Array, held: Array, lower: Array, upper: Array) -> Array:
+    """With bounds, a set must also say at which breakpoint each member is held."""
+    return ((1 + (x == lower).astype(np.int8) + 2 * (x == upper).astype(np.int8)) * held).astype(np.int8)
 
 
 def release(run: Run, point: Point) -> Array:
     """(3.20): the exact line search (3.17) along −vᴾ."""
     face = run.problem.face(point, release=True)
-    return line_search(run, ReducedHessian(run.problem.loss), face, point.x, point.v, -point.v * point.held)
+    d = run.problem.backend.apply(_descent_on_held, point.v, point.held)
+    return line_search(run, ReducedHessian(run.problem.loss), face, point.x, point.v, d)
 
 
 def face_epsilon(run: Run, point: Point, factor: float) -> Array:
     """`factor` times the run's ε, floored at the precision of the gradient."""
-    return run.problem.xp.maximum(factor * run.rule.epsilon(point, run.start.objective), run.floor(point))
+    return run.limit(run.rule.epsilon(point, run.start.objective), run.scaled_floor(point), factor)
 
 
 def tightening(run: Run, eta: float) -> float:
@@ -61,10 +77,8 @@ class EtaGuess:
 
     def release_or_raise(self, point: Point) -> Array:
         """(3.27) if a set comes back, which shows that η̂ is too small; else (3.28)."""
-        xp, penalty = self._run.problem.xp, self._run.problem.penalty
-        # With bounds, a set must also say at which breakpoint each member is held.
-        where = 1 + (point.x == penalty.lower).astype(np.int8) + 2 * (point.x == penalty.upper).astype(np.int8)
-        code, known = (where * point.held)[None, :], self._collection
+        xp, penalty, known = self._run.problem.xp, self._run.problem.penalty, self._collection
+        code = penalty.backend.apply(_breakpoints, point.x, point.held, penalty.lower, penalty.upper)[None, :]
         if known is not None and bool(((known == 0) | (known == code)).all(axis=1).any()):
             self.eta, self._collection = min(self._rho * self.eta, 1e100), None
             return point.x

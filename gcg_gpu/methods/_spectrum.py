@@ -1,11 +1,12 @@
 """The ends of the Hessian's spectrum, for step lengths and for η."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import eigvalsh
 
+from .._backend import Array
 from .._problem import ReducedHessian, Run
 
 _STEPS = 40
@@ -28,10 +29,10 @@ def estimate_spectrum(run: Run) -> Spectrum:
     betas: list[float] = []
     while len(alphas) < min(_STEPS, loss.n) and beta > 10 * loss.eps and not (alphas and run.expired()):
         q = q / beta
-        w = loss.product(q) * movable / unit - beta * previous
-        alphas.append(float(q @ w))
-        previous, q = q, w - alphas[-1] * q
-        beta = math.sqrt(float(q @ q))
+        w, alpha = backend.apply(_lanczos_product, loss.product(q), movable, unit, q, beta, previous)
+        previous, (q, squared_length) = q, backend.apply(_orthogonal_part, w, alpha, q)
+        beta = math.sqrt(squared_length)
+        alphas.append(alpha)
         betas.append(beta)
     if not alphas or not math.isfinite(sum(alphas) + beta):
         return Spectrum(unit, 1.0)
@@ -41,6 +42,18 @@ def estimate_spectrum(run: Run) -> Spectrum:
         return Spectrum(unit, 1.0)
     positive = values[values > 100 * loss.eps * largest]
     return Spectrum(largest * unit, largest / float(positive.min(initial=largest)))
+
+
+def _lanczos_product(
+    xp: Any, product: Array, movable: Array, unit: float, q: Array, beta: float, previous: Array
+) -> tuple[Array, Any]:
+    w = product * movable / unit - beta * previous
+    return w, q @ w
+
+
+def _orthogonal_part(xp: Any, w: Array, alpha: float, q: Array) -> tuple[Array, Any]:
+    rest = w - alpha * q
+    return rest, rest @ rest
 
 
 def condition_number(run: Run) -> float:

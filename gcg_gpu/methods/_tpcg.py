@@ -5,6 +5,7 @@ entry a coordinate, and callers floor it at the precision of the gradient. Every
 """
 
 import math
+from typing import Any
 
 from .._backend import Array, CGEnd, CGResult, conjugate_gradient
 from .._problem import Face, ReducedHessian, Run
@@ -13,7 +14,7 @@ from .._problem import Face, ReducedHessian, Run
 def line_search(run: Run, reduced: ReducedHessian, face: Face, x: Array, residual: Array, d: Array) -> Array:
     """The least point on the line from x along d, up to the first breakpoint."""
     backend = reduced.backend
-    slope, curvature, length = backend.floats(residual @ d, d @ reduced.product(d), backend.xp.abs(d) @ reduced.scale)
+    slope, curvature, length = backend.apply(_along, d, residual, reduced.product(d), reduced.scale)
     reduced.loss.blame_operator(curvature)
     if not slope < -run.best.evaluation.irreducible_error * length:
         return x
@@ -23,6 +24,10 @@ def line_search(run: Run, reduced: ReducedHessian, face: Face, x: Array, residua
     if curvature > 0:
         step = min(step, -slope / curvature)
     return backend.trial_point(x, d, step, face.lower, face.upper) if math.isfinite(step) else x
+
+
+def _along(xp: Any, d: Array, residual: Array, product: Array, scale: Array) -> tuple[Any, Any, Any]:
+    return residual @ d, d @ product, xp.abs(d) @ scale
 
 
 def tpcg1(run: Run, face: Face, x: Array, gradient: Array, epsilon: Array) -> CGResult:
@@ -36,7 +41,7 @@ def tpcg1(run: Run, face: Face, x: Array, gradient: Array, epsilon: Array) -> CG
         face.free.astype(x.dtype),
         intervals=(face.lower, face.upper),
         limit=epsilon,
-        flat=4 * loss.eps * float(loss.scale.min()) ** 2,
+        flat=4 * loss.eps * loss.scale_range[0] ** 2,
         max_steps=20 * loss.n + 200,  # Theorem 3.1's n + 1 holds in exact arithmetic only
         expired=run.expired,
     )

@@ -13,7 +13,7 @@ from gcg_gpu._backend import conjugate_gradient, gpu_backend
 from gcg_gpu.estimators import ElasticNetCV, Lasso, LassoCV
 
 
-def test_a_cg_step_costs_five_launches_and_far_below_one_wait(cupy, meter):
+def test_a_cg_step_costs_two_launches_and_far_below_one_wait(cupy, meter):
     n = 600
     A, ones = to_cupy(chain(n)), cupy.ones(n)
     settings = {"intervals": (-1e9 * ones, 1e9 * ones), "limit": 1e-6 * ones, "expired": bool}
@@ -22,7 +22,7 @@ def test_a_cg_step_costs_five_launches_and_far_below_one_wait(cupy, meter):
     found = conjugate_gradient(gpu_backend(), A.__matmul__, start, residual, ones, max_steps=1000, **settings)
     products = meter.calls["spMV"]
     assert found.steps >= 300 and products <= found.steps + 8
-    assert meter.launches <= 5 * products + 10 and meter.waits <= found.steps / 6
+    assert meter.launches <= 2 * products + 10 and meter.waits <= found.steps / 6
     np.testing.assert_allclose(chain(n) @ found.x.get(), 1, atol=2e-6)
 
 
@@ -32,7 +32,7 @@ def test_whole_solves_keep_the_budget(cupy, meter, method):
     operator = import_module("cupyx.scipy.sparse.linalg").LinearOperator(A.shape, A.__matmul__, dtype=float)
     assert solve_qp(operator, cupy.ones(1100), lower=0, method=method, tol=1e-3).converged
     products = meter.calls["spMV"]
-    assert products > 500 and meter.waits <= products and meter.launches <= 8 * products
+    assert products > 500 and meter.waits <= products and meter.launches <= 4 * products
 
 
 def size_of(X):

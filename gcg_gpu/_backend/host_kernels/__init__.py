@@ -5,7 +5,7 @@ import os
 import numpy as np
 
 from .. import twins
-from ..twins import Array, CGEnd, Norms
+from ..twins import Array, CGEnd, Norms, Subgradient
 
 try:
     from . import _compiled
@@ -16,10 +16,10 @@ in_use = _compiled is not None and os.environ.get("GCG_GPU_FACE_LOOP") != "numpy
 _ENDS = list(CGEnd)
 
 
-def subgradient(x: Array, *others: Array) -> tuple[Array, Array, Norms]:
+def subgradient(x: Array, g: Array, tau: Array, *others: Array) -> Subgradient:
     v, held = np.empty(x.size, dtype=x.dtype), np.empty(x.size, dtype=np.bool_)
-    packed = [np.ascontiguousarray(vector, x.dtype) for vector in (x, *others)]
-    return v, held, Norms(*_compiled.subgradient(*packed, v, held))
+    packed = [np.ascontiguousarray(vector, x.dtype) for vector in (x, g, tau, *others)]
+    return Subgradient(v, held, Norms(*_compiled.subgradient(*packed, v, held)), float(tau @ np.abs(x)))
 
 
 class CG(twins.CG):

@@ -1,6 +1,6 @@
-// Shared by every kernel. The loader defines T (float or double) and BLOCK, and puts this file first.
-// NVRTC has no system headers, so nothing is included. Sums are in double. Reductions take two
-// launches, one partial result a block and then one block over those, so no atomics are needed.
+// Shared by every kernel. The loader defines BLOCK, and puts this file first.
+// NVRTC has no system headers, so nothing is included. Sums are in double. A reduction leaves one
+// partial result a block, which the host or the next kernel finishes, so no atomics are needed.
 
 typedef long long Index;
 
@@ -10,8 +10,6 @@ typedef long long Index;
 #define ENDLESS __longlong_as_double(0x7ff0000000000000LL)
 
 enum Reduction { SUM, LEAST, MOST };
-
-__device__ inline double magnitude(double a) { return a < 0 ? -a : a; }
 
 // A NaN wins, as it does in NumPy: a broken vector must not look converged.
 __device__ inline double combine(Reduction how, double a, double b) {
@@ -37,22 +35,4 @@ __device__ inline double over_block(Reduction how, double value) {
 __device__ inline void store_partial(Reduction how, double value, double* partial, int row) {
     value = over_block(how, value);
     if (threadIdx.x == 0) partial[(Index)row * gridDim.x + blockIdx.x] = value;
-}
-
-__device__ inline double over_partials(Reduction how, const double* partial, int row, Index blocks) {
-    double value = how == LEAST ? ENDLESS : 0;
-    for (Index i = threadIdx.x; i < blocks; i += BLOCK) value = combine(how, value, partial[row * blocks + i]);
-    return over_block(how, value);
-}
-
-// The step along d at which x reaches the end of its interval.
-__device__ inline T room(T x, T d, T lower, T upper) {
-    return d == 0 ? (T)ENDLESS : ((d > 0 ? upper : lower) - x) / d;
-}
-
-// x + step d within the interval, and exactly at its end once that is reached.
-__device__ inline T advance(T x, T d, T step, T lower, T upper) {
-    if (room(x, d, lower, upper) <= step) return d > 0 ? upper : lower;
-    T moved = x + step * d;
-    return moved < lower ? lower : moved > upper ? upper : moved;
 }

@@ -62,7 +62,7 @@ class DenseFactor:
             if subproblem.repeats >= _FLOAT32_REPEATS:  # the face is too ill-conditioned for this stage
                 subproblem.run.give_up()
         elif subproblem.repeats and not subproblem.run.rule.is_at_floor(point):
-            point = subproblem.run.problem.evaluate(_polish(subproblem.run, point), subproblem.reduced)
+            point = subproblem.run.problem.evaluate(_polish(subproblem.run, point))
         return Step(point, is_final=multiples[-1] == 1, multiples_passed=len(multiples))
 
     def solve_each(self, subproblem: Subproblem, multiples: list[float], all_final: bool = False) -> Array:
@@ -72,11 +72,9 @@ class DenseFactor:
         """
         run, reduced, penalty = subproblem.run, subproblem.reduced, subproblem.penalty
         backend = reduced.backend
-        self._update_block(reduced, subproblem.columns)
+        self._update_block(reduced, subproblem.chosen.columns)
         rows = [subproblem.x, subproblem.gradient, penalty.tau, penalty.lower, penalty.upper, reduced.scale]
-        vectors = BlockVectors.of(
-            backend.download(backend.xp.concatenate(rows).reshape(len(rows), -1)).astype(np.float64, copy=False)
-        )
+        vectors = BlockVectors.of(np.array(backend.download_all(*rows), dtype=np.float64))
         self._factor.reserve(vectors, reduced.loss.rank)
 
         final_slack = min(0.01 * run.rule.tol, 1e-8)  # too small to matter to the gap
@@ -98,7 +96,7 @@ class DenseFactor:
         if len(face := self._factor.face) < _FLOAT32_FACE:
             return False
         pivots = self._factor.pivots**2 / self._block.entries.diagonal()[face]
-        least, most = loss.backend.floats(loss.scale.min(), loss.scale.max())
+        least, most = loss.scale_range
         return pivots.min() > _FLOAT32_PIVOT and least > 1 / _FLOAT32_RANGE and most < _FLOAT32_RANGE
 
     def _give_up_float32(self) -> None:
@@ -168,7 +166,7 @@ def _polish(run: Run, point: Point) -> Array:
         solver = HessianSolver(reduced, _POLISH_STEPS, run.expired)
         d = solver.solve(-v, point.evaluation.irreducible_error, past_shift=True)
         before = point
-        point = problem.evaluate(reduced.put(point.x, line_search(run, reduced, face, x, v, d)), reduced)
+        point = problem.evaluate(reduced.put(point.x, line_search(run, reduced, face, x, v, d)))
         if point.is_worse_than(before):
             return before.x
         if not bool((point.held != before.held).any()):

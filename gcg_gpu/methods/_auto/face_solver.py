@@ -7,29 +7,41 @@ from ..._backend import Array
 from ..._problem import Point, ReducedHessian, Run
 
 
+class ChosenSet(NamedTuple):
+    """A round's coordinates, and what was learnt about the point when they were chosen."""
+
+    reduced: ReducedHessian
+    columns: Array  # on the host
+    #: False if a coordinate outside may be held at a bound other than 0.
+    holds_all_nonzeros: bool = True
+    #: The free coordinates, and the held ones that press to move at this round's multiple of τ.
+    free: int = 0
+    pressing: int = 0
+
+
 class Subproblem:
-    """One round's task: to lower F from `point` by moving only the coordinates of `reduced`.
+    """One round's task: to lower F from `point` by moving only the chosen coordinates.
 
     Args:
-        columns: Those coordinates, on the host.
         multiples: The multiples of τ that the continuation still has to pass. The first is this round's.
         repeats: How many rounds at τ itself have just been spent on this same set.
     """
 
-    def __init__(
-        self, run: Run, point: Point, reduced: ReducedHessian, columns: Array, multiples: list[float], repeats: int = 0
-    ) -> None:
-        self.run, self.point, self.reduced, self.columns = run, point, reduced, columns
+    def __init__(self, run: Run, point: Point, chosen: ChosenSet, multiples: list[float], repeats: int = 0) -> None:
+        self.run, self.point, self.chosen = run, point, chosen
+        self.reduced = reduced = chosen.reduced
         self.multiples, self.repeats = multiples, repeats
         #: Whether this round is at τ itself.
         self.is_final = multiples[0] == 1
         #: These three are on the set, and the penalty is at τ itself.
-        self.penalty = run.problem.penalty.subset(reduced.index)
-        self.x, self.gradient = reduced.take(point.x), reduced.take(point.gradient)
+        whole = run.problem.penalty
+        self.x, self.gradient, *terms = reduced.take_each(point.x, point.gradient, whole.tau, whole.lower, whole.upper)
+        self.penalty = whole.like(*terms)
 
     def evaluate(self, x: Array) -> Point:
         """The whole problem, with x on the set."""
-        return self.run.problem.evaluate(self.reduced.put(self.point.x, x), self.reduced)
+        covering = self.reduced if self.chosen.holds_all_nonzeros else None
+        return self.run.problem.evaluate(self.reduced.put(self.point.x, x), covering)
 
 
 class Step(NamedTuple):

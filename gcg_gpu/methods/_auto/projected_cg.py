@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..._backend import Array, CGEnd, conjugate_gradient
 from ..._problem import Face, Penalty, ReducedHessian
@@ -45,14 +45,26 @@ def projected_search(
     """
     step = 1.0
     for _ in range(tries):
-        trial = reduced.backend.trial_point(x, d, step, face.lower, face.upper, snap=False)
-        moved = trial - x
+        trial, moved = reduced.backend.apply(_projected_move, x, d, step, face.lower, face.upper)
         product = reduced.product(moved)
-        slope, curvature = reduced.backend.floats(residual @ moved, moved @ product)
+        slope, curvature = reduced.backend.apply(_slope_and_curvature, moved, residual, product)
         if slope < 0 and slope + curvature / 2 <= _SUFFICIENT_DECREASE * slope:
             return Searched(trial, product, step)
         step *= _BACKTRACK
     return None
+
+
+def _projected_move(xp: Any, x: Array, d: Array, step: float, lower: Array, upper: Array) -> tuple[Array, Array]:
+    trial = xp.minimum(xp.maximum(x + step * d, lower), upper)
+    return trial, trial - x
+
+
+def _slope_and_curvature(xp: Any, moved: Array, residual: Array, product: Array) -> tuple[Any, Any]:
+    return residual @ moved, moved @ product
+
+
+def _cg_system(xp: Any, gradient: Array, slope: Array, free: Array, jacobi: Array) -> tuple[Array, Array]:
+    return gradient + slope, jacobi * free
 
 
 def expected_cg_cost(reduced: ReducedHessian) -> float:
@@ -85,7 +97,7 @@ class ProjectedCG:
         if subproblem.is_final:  # the set holds the point's worst violator
             target = _FINAL_REDUCTION * subproblem.point.norms.scaled
         else:
-            norms = penalty.subgradient(subproblem.x, subproblem.gradient, subproblem.reduced.scale)[2]
+            norms = penalty.subgradient(subproblem.x, subproblem.gradient, subproblem.reduced.scale).norms
             target = _CONTINUATION_REDUCTION * norms.scaled
         allowed = before + rival_price()
         x = self._descend(subproblem, penalty, target, lambda: allowed)
@@ -103,7 +115,7 @@ class ProjectedCG:
         cg = partial(conjugate_gradient, backend, reduced.product, flat=4 * reduced.loss.eps, expired=run.expired)
         reduction = _RUN_REDUCTION
         for faces_done in range(_MAX_FACES):
-            v, held, norms = penalty.subgradient(x, gradient, limit)
+            v, held, norms, _ = penalty.subgradient(x, gradient, limit)
             budget = allowed() - self.spent
             if norms.scaled <= 1 or (faces_done and (budget <= 0 or run.expired())):
                 break
@@ -112,8 +124,8 @@ class ProjectedCG:
                 reduction = _RUN_REDUCTION
 
             # Run CG on the face, with no regard to its boundary, and not far past the limit.
-            face = penalty.face(x, v, ~held | (v != 0))
-            residual, weight = gradient + face.slope, jacobi * face.free
+            face = penalty.face_of(x, v, held, release=True)
+            residual, weight = backend.apply(_cg_system, gradient, face.slope, face.free, jacobi)
             max_steps = int(min(self._run_length, 3 + max(budget, 0) / step_cost))
             shrink = max(reduction, min(_RUN_REDUCTION, 0.3 / norms.scaled)) ** 2
             found = cg(x, residual, weight, max_steps=max_steps, shrink=shrink)
@@ -170,6 +182,6 @@ class LongProjectedCG(ProjectedCG):
 
 def _limit(subproblem: Subproblem, target: float) -> Array:
     """How small each |vᵢ| must become: enough to stop, but no more than this round can use."""
-    run, point, reduced, xp = subproblem.run, subproblem.point, subproblem.reduced, subproblem.run.problem.xp
-    enough = xp.maximum(run.rule.epsilon(point, point.penalty_value or point.objective), 0.1 * run.floor(point))
-    return xp.maximum(reduced.take(enough), target * reduced.scale)
+    run, point = subproblem.run, subproblem.point
+    enough = run.rule.epsilon(point, point.penalty_value or point.objective)
+    return subproblem.reduced.take(run.limit(enough, max(target, 0.1 * run.scaled_floor(point))))

@@ -1,13 +1,15 @@
 """Which coordinates the next subproblem has: every free one, and the held ones that press hardest."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from ..._backend import Array
 from ..._problem import Loss, Point, Problem, ReducedHessian, Run
 from ..._problem.newton import MAX_BLOCK
-from .face_solver import Subproblem
+from ..._problem.penalty import pressure
+from .face_solver import ChosenSet, Subproblem
 
 #: The least size of a set; the fewest held coordinates in it, as a count and for each free one.
 _SMALLEST, _FEWEST_HELD, _HELD_PER_FREE = 100, 32, 1 / 4
@@ -30,49 +32,50 @@ class WorkingSet:
 
     def __init__(self, problem: Problem) -> None:
         self._columns: Array = np.empty(0, dtype=np.int64)  # on the host
-        self._reduced: ReducedHessian | None = None
+        self._chosen: ChosenSet | None = None
         self._free_at_last_change = 0
         self._member = problem.xp.zeros(problem.n, dtype=np.bool_)
 
     def subproblem(self, run: Run, point: Point, multiples: list[float], repeats: int = 0) -> Subproblem:
-        assert self._reduced is not None
-        return Subproblem(run, point, self._reduced, self._columns, multiples, repeats)
+        assert self._chosen is not None
+        return Subproblem(run, point, self._chosen, multiples, repeats)
 
     def take_all(self, problem: Problem) -> None:
         """In the natural order, so that no columns are copied."""
-        self._columns, self._reduced = np.arange(problem.n), ReducedHessian(problem.loss)
+        self._columns = np.arange(problem.n)
+        self._chosen = ChosenSet(ReducedHessian(problem.loss), self._columns)
 
     def update(self, problem: Problem, point: Point, multiple: float, rounds_ahead: int, in_float32: bool) -> bool:
         """For the problem at this multiple of τ. Returns whether a coordinate that was outside had to come in.
 
         `in_float32` says that Gram entries come at half price.
         """
-        xp, backend, loss = problem.xp, problem.backend, problem.loss
-        if self._reduced is not None and self._reduced.loss is not loss:  # a path has changed the ridge
-            self._reduced = ReducedHessian(loss, self._reduced.index)
+        loss, reduced = problem.loss, self._chosen and self._chosen.reduced
+        if reduced and reduced.loss is not loss:  # a path has changed the ridge
+            reduced = ReducedHessian(loss, reduced.index)
+            self._chosen = ChosenSet(reduced, self._columns)
         if len(self._columns) == problem.n:
             return False
         if problem.n <= _SMALLEST:
             self.take_all(problem)
             return True
 
-        pressure = problem.penalty.times(multiple).pressure(point.x, point.gradient)
-        score = xp.where(point.held, pressure / loss.scale, xp.inf)
-        needed = score > point.evaluation.irreducible_error
-        counts = (xp.count_nonzero(mask) for mask in (~point.held, needed, needed & ~self._member))
-        free, wanted, missing = map(int, backend.floats(*counts))
-        if missing == 0 and self._reduced is not None:
-            return False
-
-        size = self._size_for(loss, free)
-        self._free_at_last_change = free
-        rounds = (rounds_ahead + _FINAL_ROUNDS) * (2 if in_float32 else 1)
-        if self._whole_is_cheaper(loss, size, rounds):
-            self.take_all(problem)
-        else:  # as many again as press now, since those that nearly press are likely to do so soon
-            chosen = backend.largest(score, min(size, free + 2 * (wanted - free) + _FEWEST_HELD))
-            self._admit(loss, chosen, score, size)
-        return True
+        state = point.x, point.gradient, point.held, self._member, point.evaluation.irreducible_error
+        score, *counts = problem.backend.apply(_scores, *state, loss.scale, multiple, *problem.penalty.terms)
+        free, wanted, missing, held_nonzeros = map(int, counts)
+        must_change = missing > 0 or not reduced
+        if must_change:
+            size = self._size_for(loss, free)
+            self._free_at_last_change = free
+            rounds = (rounds_ahead + _FINAL_ROUNDS) * (2 if in_float32 else 1)
+            if self._whole_is_cheaper(loss, size, rounds):
+                self.take_all(problem)
+                return True
+            # As many again as press now, since those that nearly press are likely to do so soon.
+            reduced = self._admit(loss, score, min(size, free + 2 * (wanted - free) + _FEWEST_HELD), size)
+        assert reduced is not None
+        self._chosen = ChosenSet(reduced, self._columns, held_nonzeros == 0, free, pressing=wanted - free)
+        return must_change
 
     def _size_for(self, loss: Loss, free: int) -> int:
         held = max(_affordable_columns(loss, free), int(_HELD_PER_FREE * free), _SMALLEST - free, _FEWEST_HELD)
@@ -93,21 +96,32 @@ class WorkingSet:
             return True
         return n <= min(MAX_BLOCK, m) and operator.gram_cost(n) <= _PASSES_A_ROUND * rounds * operator.pass_cost
 
-    def _admit(self, loss: Loss, chosen: Array, score: Array, size: int) -> None:
-        """Bring `chosen` in. Beyond `size`, each takes the slot of a member with a low score."""
-        backend = loss.backend
-        new = backend.download(backend.xp.sort(chosen[~self._member[chosen]]))
-        columns = self._columns.copy()
+    def _admit(self, loss: Loss, score: Array, count: int, size: int) -> ReducedHessian:
+        """Bring in the `count` best scores. Beyond `size`, each takes the slot of a member with a low score."""
+        backend, columns = loss.backend, self._columns.copy()
+        on_members = score[:0] if self._chosen is None else self._chosen.reduced.take(score)
+        best, on_members = backend.download_all(backend.largest(score, count), on_members)
+        new = np.sort(best[~np.isin(best, columns, kind="table")])
         surplus = min(len(columns) + len(new) - size, len(new))
         if surplus > 0:
-            assert self._reduced is not None
-            score[chosen] = np.inf
-            slots = np.argpartition(backend.download(self._reduced.take(score)), surplus - 1)[:surplus]
-            self._member[backend.upload(columns[slots])] = False
+            on_members[np.isin(columns, best, kind="table")] = np.inf
+            slots = np.argpartition(on_members, surplus - 1)[:surplus]
             columns[slots], new = new[:surplus], new[surplus:]
-        self._member[chosen] = True
         self._columns = np.concatenate([columns, new])
-        self._reduced = ReducedHessian(loss, backend.upload(self._columns))
+        index = backend.upload(self._columns)
+        self._member.fill(False)
+        self._member[index] = True
+        return ReducedHessian(loss, index)
+
+
+def _scores(
+    xp: Any, x: Array, g: Array, held: Array, member: Array, rounding: float, scale: Array, multiple: float, *terms: Any
+) -> tuple[Any, ...]:
+    """Also counts the free coordinates, those that are needed, those of them outside the set, and held nonzeros."""
+    tau, lower, upper = terms
+    score = xp.where(held, pressure(xp, x, g, None if tau is None else multiple * tau, lower, upper) / scale, xp.inf)
+    needed = score > rounding
+    return score, *map(xp.count_nonzero, (~held, needed, needed & ~member, held & (x != 0)))
 
 
 def _affordable_columns(loss: Loss, free: int) -> int:
