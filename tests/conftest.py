@@ -45,12 +45,12 @@ def cupy():
 
 @pytest.fixture
 def meter(cupy):
-    """The emulator's counts, from zero and with the kernels' first-use checks done."""
+    """The emulator's counts, from zero and with the first-use checks and measurements done."""
     if not EMULATED:
         pytest.skip("only the emulator counts launches, waits and bytes, and is sure to have two devices")
     for index in range(2):
         with (backend := gpu_backend(index)).activate():
-            assert backend.kernels
+            assert backend.kernels and backend.speeds and backend.linalg
     gc.collect()
     cupy.get_default_memory_pool().free_all_blocks()
     cupy.get_default_pinned_memory_pool().free_all_blocks()

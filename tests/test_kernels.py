@@ -107,7 +107,7 @@ def test_a_traced_kernel_gives_numpys_values_and_types(cupy, dtype, odd):
 @pytest.mark.parametrize(
     ("function", "cause"),
     [
-        (lambda xp, a, b: a + b, "different lengths"),
+        (lambda xp, a, b: a + b, "different shapes"),
         (lambda xp, a, b: a if a > 0 else b, "cannot branch"),
         (lambda xp, a, b: (a + 1)[b], "only an argument"),
     ],

@@ -275,11 +275,12 @@ def test_verbose_says_what_each_round_chose_and_why(capsys):
     X, y = regression(60, 900, support=30)
     result = solve_lasso(X, y, 1.0, verbose=True)
     rounds = [line for line in capsys.readouterr().err.splitlines() if line.startswith("iter")]
-    pattern = r"(dense factor|CG) on \d+ of 900( at \S+ tau)? \(price (\S+), (dense factor|CG) (\S+)\)$"
     assert len(rounds) == result.n_iter > 2
     for line in rounds:
-        choice = re.search(pattern, line)
-        assert choice[1] != choice[4] and float(choice[3]) <= float(choice[5])
+        chosen, prices = re.search(r"s  (\D+) on \d+ of 900(?: at \S+ tau)? \((price .*)\)$", line).groups()
+        names, costs = zip(*(entry.rsplit(" ", 1) for entry in prices.split(", ")), strict=True)
+        assert {chosen, *names[1:]} >= {"dense factor", "CG", "splitting"} and chosen not in names
+        assert sorted(costs, key=float) == list(costs)
     solve_qp(chain(400) @ chain(400), np.ones(400), upper=1e7, verbose=True)
     assert re.search("interior point on 400 of 400", capsys.readouterr().err)
 

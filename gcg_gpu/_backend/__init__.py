@@ -4,8 +4,11 @@ from .band import BandFactor
 from .base import CPU, Array, Backend
 from .cg import CGResult, conjugate_gradient
 from .devices import backend_of, find_gpu, gpu_backend, is_sparse, on_device, to_backend, to_host
+from .face_system import FaceSystem
 from .failures import DeviceError, first_line, is_device_failure, is_out_of_memory
 from .foreign import as_native, exporter, on_host
+from .linalg import Pick
+from .room import Room
 from .twins import CGEnd, CGSettings, Norms, SparseMatrix, Subgradient
 
 __all__ = [
@@ -17,7 +20,10 @@ __all__ = [
     "CGResult",
     "CGSettings",
     "DeviceError",
+    "FaceSystem",
     "Norms",
+    "Pick",
+    "Room",
     "SparseMatrix",
     "Subgradient",
     "as_native",

@@ -12,11 +12,11 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .base import Backend
 from .devices import backend_of, to_host
+from .face_system import FaceSystem
 from .twins import Array, SparseMatrix
 
 #: A band this narrow costs about as much as a product, and is not worth reordering.
 _NARROW = 4
-_SHIFTS = (1e-10, 1e-6)
 
 
 def _band_width(backend: Backend, matrix: SparseMatrix) -> int:
@@ -29,7 +29,7 @@ def _band_width(backend: Backend, matrix: SparseMatrix) -> int:
     return int(xp.maximum(lines - first, last - lines).max())
 
 
-class BandFactor:
+class BandFactor(FaceSystem):
     """A matrix on a GPU comes to the host only once it is reordered or factored."""
 
     def __init__(self, backend: Backend, matrix: SparseMatrix) -> None:
@@ -68,16 +68,7 @@ class BandFactor:
         if (width := int(np.abs(np.subtract(*self._entries(order))).max())) < self._width:
             self._order, self._width, self._band = order, width, None
 
-    def least_shifted(self, free: Array, diagonal: Array, least: float) -> Callable[[Array], Array] | None:
-        """`factor`, with the least multiple of the diagonal, from `least` up, that makes the face definite."""
-        solvers = (self.factor(free, shift * diagonal) for shift in (least, *_SHIFTS))
-        return next(filter(None, solvers), None)
-
     def factor(self, free: Array, diagonal: Array) -> Callable[[Array], Array] | None:
-        """A solver for A + diag(diagonal) on `free`, giving 0 elsewhere. None if that is not definite.
-
-        It takes and gives vectors on the device of `free`.
-        """
         n, order, backend = self._n, self._order, backend_of(free)
         if self._band is None:
             rows, columns = self._entries(order)

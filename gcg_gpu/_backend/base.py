@@ -10,11 +10,15 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from . import host_kernels, twins
+from .linalg import Linalg
 from .rates import Rates
 from .twins import Array, CGSettings, Norms, SparseMatrix, Subgradient
 
 #: Starting a generator costs as much as drawing this many numbers, so that many are kept.
 _SHORT = 8192
+_HOST_RATES, _HOST_LINALG = Rates(), Linalg()
+#: On the host, a block may take this much.
+_HOST_ROOM_BYTES = 200e6
 
 
 def _gaussian(size: int, seed: int) -> Array:
@@ -42,11 +46,19 @@ class Backend:
     index: int | None = None
     xp: Any = np
     sparse: Any = scipy.sparse
-    rates = Rates()
     #: CG steps that may be queued between two looks at its end flag.
     poll_interval = 1
     #: The most entries in one tile of a matrix that is worked through in pieces.
     tile_entries = 1 << 18
+
+    @property
+    def rates(self) -> Rates:
+        return _HOST_RATES
+
+    @property
+    def linalg(self) -> Linalg | None:
+        """None if this device cannot factor dense matrices."""
+        return _HOST_LINALG
 
     def activate(self) -> AbstractContextManager[Any]:
         return nullcontext()
@@ -61,6 +73,10 @@ class Backend:
     def workspace(self, wanted: int, matrix_bytes: float, vector_bytes: float) -> int:
         """Bytes for a temporary array in a solve of this size: `wanted`, or fewer where memory is dear."""
         return wanted
+
+    def block_room(self, matrix_bytes: float, vector_bytes: float) -> int:
+        """Bytes for a dense block that stays on the device, in a solve of this size."""
+        return int(_HOST_ROOM_BYTES)
 
     def release_memory(self) -> None:
         """Hand unused memory back, so that what is allocated next starts from whole blocks."""
@@ -90,7 +106,7 @@ class Backend:
 
     def largest(self, score: Array, count: int) -> Array:
         """The indices of the `count` largest scores, in no order."""
-        return self.xp.argpartition(score, score.size - count)[score.size - count :]
+        return np.argpartition(score, score.size - count)[score.size - count :]
 
     def column_squares(self, tile: Array) -> Array:
         if tile.flags.f_contiguous and tile.shape[0] >= 32:

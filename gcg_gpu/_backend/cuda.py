@@ -12,6 +12,9 @@ from numpy.typing import ArrayLike
 from .base import Backend
 from .fused import Fused
 from .kernel_check import checked_kernels
+from .linalg import Linalg, checked_linalg
+from .rates import Rates, Speeds
+from .speeds import measured_speeds
 from .twins import Array, CGSettings, SparseMatrix
 
 #: CuPy stages an upload in pinned memory, which it rounds up to a power of two and keeps. Larger ones bypass it.
@@ -22,6 +25,8 @@ _WORKSPACE_COPIES = 8
 _WORKSPACE_SHARE = 1 / 40
 #: A small matrix gets this much all the same, if it is free, and any matrix the second.
 _AMPLE_WORKSPACE_BYTES, _MIN_WORKSPACE_BYTES = 1 << 21, 1 << 14
+#: A block may take this share of the matrix, or what a small matrix leaves of this many bytes.
+_BLOCK_SHARE, _SMALL_SOLVE_BYTES = 0.18, 118e6
 
 
 class CudaBackend(Backend):
@@ -35,6 +40,20 @@ class CudaBackend(Backend):
     @cached_property
     def sparse(self) -> Any:
         return import_module("cupyx.scipy.sparse")
+
+    @cached_property
+    def speeds(self) -> Speeds | None:
+        """None if they could not be measured."""
+        with self.activate():
+            return measured_speeds(self.xp)
+
+    @cached_property
+    def rates(self) -> Rates:
+        return Rates.of_gpu(self.speeds or Speeds())
+
+    @cached_property
+    def linalg(self) -> Linalg | None:
+        return checked_linalg(self.xp)
 
     def probe(self) -> None:
         """Touch NVRTC, cuBLAS and cuSPARSE: a device can be there while one of them is not."""
@@ -90,6 +109,12 @@ class CudaBackend(Backend):
             wanted //= 2
         return wanted
 
+    def block_room(self, matrix_bytes: float, vector_bytes: float) -> int:
+        room = int(max(_BLOCK_SHARE * matrix_bytes, _SMALL_SOLVE_BYTES - matrix_bytes))
+        while room > _MIN_WORKSPACE_BYTES and not self.can_hold(vector_bytes + 1.5 * room):
+            room //= 2
+        return room
+
     def release_memory(self) -> None:
         with self.activate():
             self.xp.get_default_memory_pool().free_all_blocks()
@@ -120,6 +145,9 @@ class CudaBackend(Backend):
 
     def floats(self, *scalars: Any) -> list[float]:
         return [float(scalar) for scalar in self.download_all(*scalars)]
+
+    def largest(self, score: Array, count: int) -> Array:
+        return self.xp.argsort(score)[score.size - count :]  # CuPy's argpartition takes 13 launches and 4 waits
 
     def column_squares(self, tile: Array) -> Array:
         return (tile * tile).sum(axis=0)

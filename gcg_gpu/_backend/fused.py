@@ -48,12 +48,10 @@ class Fused:
         """`Backend.apply` in one launch, and one wait if there are reductions."""
         xp, passed = self.xp, []
         kinds: list[Any] = []
-        loop_of_length: dict[int, int] = {}
+        loop_of_shape: dict[tuple[int, ...], int] = {}
         for place, argument in enumerate(arguments):
             if isinstance(argument, xp.ndarray):
-                if argument.ndim != 1:
-                    raise ValueError(f"{function.__name__} takes vectors, not the shape {argument.shape}")
-                kinds.append(Vector(argument.dtype.char, loop_of_length.setdefault(argument.size, place)))
+                kinds.append(Vector(argument.dtype.char, loop_of_shape.setdefault(argument.shape, place)))
                 passed.append(xp.ascontiguousarray(argument))  # a kernel sees a bare pointer
             elif argument is None or isinstance(argument, bool):
                 kinds.append(argument)
@@ -64,7 +62,7 @@ class Fused:
 
         lengths = [np.int64(arguments[loop].size) for loop in traced.loops]
         blocks = _blocks(int(max(lengths)))
-        vectors = [xp.empty(arguments[result.loop].size, result.dtype) for result in traced.vectors]
+        vectors = [xp.empty(arguments[result.loop].shape, result.dtype) for result in traced.vectors]
         count = len(traced.results) - len(vectors)
         partials = [xp.empty((count, blocks))] if count else []
         kernel((blocks,), (BLOCK,), (*lengths, *passed, *vectors, *partials))

@@ -2,7 +2,8 @@
 
 The function is called once, with `Trace` in the place of `xp` and symbols in the place of vectors and numbers. It may
 use the operations below, pick from an argument by an index vector, and return vectors and reductions. It cannot
-branch on a number, or compute with a reduction. CuPy's own fusion allows one reduction, and leaves it on the device.
+branch on a number, compute with a reduction, or broadcast one array against another. CuPy's own fusion allows one
+reduction, and leaves it on the device.
 """
 
 import math
@@ -17,7 +18,7 @@ _STARTS = {"SUM": "0", "LEAST": "ENDLESS", "MOST": "-ENDLESS"}
 
 
 class Vector(NamedTuple):
-    """The kind of an argument. `loop` is the place of the first argument of the same length."""
+    """The kind of an argument. `loop` is the place of the first argument of the same shape."""
 
     dtype: str
     loop: int
@@ -35,7 +36,7 @@ def _operation(function: Any, template: str, swapped: bool = False) -> Callable[
             sample = function(*samples)
         loops = {operand.loop for operand in operands} - {None}
         if len(loops) > 1:
-            raise ValueError("vectors of different lengths meet in one expression")
+            raise ValueError("arrays of different shapes meet in one expression")
         common = _C_TYPES[np.result_type(*samples).char]
         code = template.replace("<>", f"({common})")
         return Symbol(code, tuple(operands), sample if loops else sample.item(), *loops)
@@ -71,6 +72,7 @@ class Symbol:
     __neg__, __invert__ = _operation(np.negative, "-{0}"), _operation(np.logical_not, "!{0}")
     __hash__ = object.__hash__
     __array_ufunc__ = None
+    ndim = 1
 
     def __bool__(self) -> bool:
         raise TypeError("a kernel cannot branch on the value of an argument")

@@ -23,6 +23,10 @@ class Norms(NamedTuple):
     held: float  # Σ vᵢ² over coordinates at a breakpoint
     free: float  # Σ vᵢ² over the others
 
+    @property
+    def squared(self) -> float:
+        return self.held + self.free
+
 
 class Subgradient(NamedTuple):
     v: Array

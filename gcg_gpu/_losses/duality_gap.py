@@ -11,10 +11,13 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._backend import Array
 from .._operators import OutOfTime
 from .._problem import Certificate, Penalty, Point, ReducedHessian
 from .._problem.newton import HessianSolver
+from .._problem.penalty import clip
 from .squared_error import SquaredError, residual_of
 
 #: Rounding in zᵢ is taken as at most this many eps·‖Xᵢ‖·‖θ‖.
@@ -53,10 +56,6 @@ def _paper_sums(xp: Any, x: Array, gradient: Array, v: Array, tau: Array) -> tup
 
 def _steepest_and_slope(xp: Any, x: Array, gradient: Array, v: Array, tau: Array) -> tuple[Any, Any]:
     return (xp.abs(gradient) / tau).max(), v @ x
-
-
-def _total(values: Array) -> Array:
-    return values.sum(axis=-1, keepdims=True)
 
 
 class Certifier:
@@ -143,55 +142,82 @@ class Certifier:
         return DualPoint(residual_of(point.evaluation), z)
 
     def _certificate(self, point: Point, dual: DualPoint) -> Certificate:
-        gaps, factors = self.gaps(self._penalty.tau, point.x, residual_of(point.evaluation), dual)
-        gap, factor = self._loss.backend.floats(gaps[0], factors[0])
+        gap, factor = map(float, self.gaps(self._penalty.tau, point.x, residual_of(point.evaluation), dual))
         return Certificate(gap, factor * dual.theta) if gap < math.inf else Certificate(math.inf, None)
 
-    def gaps(self, tau: Array, x: Array, residual: Array, dual: DualPoint) -> tuple[Array, Array]:
-        """The duality gap and the factor on θ behind it, for vectors or for stacks of them, one a row.
+    def gaps(self, tau: Array, x: Array, residual: Array, dual: DualPoint) -> tuple[Any, Any]:
+        """The duality gap and the factor on θ behind it: numbers for vectors, or columns for stacks, one a row.
 
         The better of θ shrunk until |zᵢ| ≤ τᵢ, and θ shrunk only where no ridge or bound makes it feasible.
         """
-        xp, penalty, eps, (theta, z) = self._xp, self._penalty, self._eps, dual
-        size = xp.abs(x)
-        z_error = (_ROUNDING * eps * xp.sqrt(_total(theta * theta))) * self._norms
-        enforced = tau > _FAINT * z_error
-        if penalty.bounded:
-            enforced = enforced & xp.where(z > 0, x < penalty.upper, x > penalty.lower)
-        ratio = (xp.abs(z) + z_error) / xp.where(enforced, tau, xp.inf)
-        squared_terms = _total((size * self._norms) ** 2)
+        penalty, eps, (theta, z), (_, lower, upper) = self._penalty, self._eps, dual, self._penalty.terms
+        xp, apply = (np, penalty.backend.apply) if x.ndim == 1 else (self._xp, lambda f, *given: f(self._xp, *given))
+        squared_theta, squared_terms = apply(_squares, theta, x, self._norms)
         # At x = 0 the residual is y itself, with no error.
         residual_error = eps * (self._loss.y_norm * (squared_terms > 0) + xp.sqrt(squared_terms))
-        allowance, forgiven = _total(size * (z_error + 4 * eps * tau)), z_error * ~enforced
+        z_rounding = _ROUNDING * eps * xp.sqrt(squared_theta)
+        forgiven, allowance, *ratios = apply(_excess, x, z, z_rounding, eps, self._norms, tau, lower, upper)
 
-        def gap(factor: Array | float) -> Array:
-            distance = xp.sqrt(_total((residual - factor * theta) ** 2)) + residual_error
-            terms = _total(self._terms(tau, x, factor * z, forgiven))
+        def gap(factor: Any) -> Any:
+            given = factor, residual, theta, x, z, forgiven, self._ridge, tau, lower, upper
+            squared_distance, terms = apply(_gap_sums, *given)
+            distance = xp.sqrt(squared_distance) + residual_error
             return (distance * distance / 2 + xp.maximum(terms, 0)) * (1 + 4 * _ROUNDING * eps) + allowance
 
-        factor = 1 / xp.maximum(ratio.max(axis=-1, keepdims=True), 1)
+        factor = 1 / xp.maximum(ratios[0], 1)
         shrunk = gap(factor)
         if self._ridge is None and not penalty.bounded:
             return shrunk, factor
-        needed = 1.0
-        if self._ridge is None:
-            unbounded = xp.where(z > 0, penalty.upper == xp.inf, penalty.lower == -xp.inf)
-            needed = 1 / xp.maximum((ratio * unbounded).max(axis=-1, keepdims=True), 1)
+        needed = 1 / xp.maximum(ratios[1], 1) if self._ridge is None else 1.0
         kept = gap(needed)
         return xp.where(kept < shrunk, kept, shrunk), xp.where(kept < shrunk, needed, factor)
 
-    def _terms(self, tau: Array, x: Array, z: Array, forgiven: Array) -> Array:
-        """The supremum for each coordinate; inf where z is infeasible by more than `forgiven`."""
-        xp, penalty, ridge = self._xp, self._penalty, self._ridge
-        if ridge is None and not penalty.bounded:
-            feasible = xp.abs(z) <= tau + forgiven
-            return xp.where(feasible, xp.maximum(tau * xp.abs(x) - z * x, 0), xp.inf)
-        clipped = xp.minimum(xp.maximum(z, -tau), tau)
-        z = xp.where(xp.abs(z) <= tau + forgiven, clipped, z)
-        if ridge is not None:
-            u = penalty.clip((z - clipped) / ridge)
-            return (u - x) * (z - ridge * (u + x) / 2) + tau * (xp.abs(x) - xp.abs(u))
-        u = xp.where(z > tau, penalty.upper, xp.where(z < -tau, penalty.lower, penalty.origin()))
-        finite = xp.isfinite(u)
-        u = xp.where(finite, u, 0)
-        return xp.where(finite, z * (u - x) + tau * (xp.abs(x) - xp.abs(u)), xp.inf)
+
+# Expressions for `Backend.apply`, which also serve stacks. Bounds are None where there are none.
+
+
+def _total(values: Array) -> Any:
+    return values.sum() if values.ndim == 1 else values.sum(axis=-1, keepdims=True)
+
+
+def _most(values: Array) -> Any:
+    return values.max() if values.ndim == 1 else values.max(axis=-1, keepdims=True)
+
+
+def _squares(xp: Any, theta: Array, x: Array, norms: Array) -> tuple[Any, Any]:
+    terms = x * norms
+    return _total(theta * theta), _total(terms * terms)
+
+
+def _excess(xp: Any, x: Array, z: Array, z_rounding: Any, eps: float, norms: Array, *terms: Any) -> tuple[Any, ...]:
+    """How far each |zᵢ| may pass τᵢ, the allowance for rounding, the largest |zᵢ|/τᵢ, and that where no bound helps."""
+    (tau, lower, upper), z_error = terms, z_rounding * norms
+    enforced = tau > _FAINT * z_error
+    if lower is not None:
+        enforced = enforced & xp.where(z > 0, x < upper, x > lower)
+    ratio = (xp.abs(z) + z_error) / xp.where(enforced, tau, xp.inf)
+    found = z_error * ~enforced, _total(xp.abs(x) * (z_error + 4 * eps * tau)), _most(ratio)
+    return found if lower is None else (*found, _most(ratio * xp.where(z > 0, upper == xp.inf, lower == -xp.inf)))
+
+
+def _gap_sums(xp: Any, factor: Any, residual: Array, theta: Array, x: Array, z: Array, *rest: Any) -> tuple[Any, Any]:
+    apart = residual - factor * theta
+    return _total(apart * apart), _total(_suprema(xp, x, factor * z, *rest))
+
+
+def _suprema(xp: Any, x: Array, z: Array, forgiven: Array, ridge: Array | None, *terms: Any) -> Array:
+    """One for each coordinate; inf where z is infeasible by more than `forgiven`."""
+    tau, lower, upper = terms
+    feasible = xp.abs(z) <= tau + forgiven
+    if ridge is None and lower is None:
+        return xp.where(feasible, xp.maximum(tau * xp.abs(x) - z * x, 0), xp.inf)
+    clipped = clip(xp, z, -tau, tau)
+    z = xp.where(feasible, clipped, z)
+    if ridge is not None:
+        u = (z - clipped) / ridge
+        u = u if lower is None else clip(xp, u, lower, upper)
+        return (u - x) * (z - ridge * (u + x) / 2) + tau * (xp.abs(x) - xp.abs(u))
+    u = xp.where(z > tau, upper, xp.where(z < -tau, lower, clip(xp, 0.0, lower, upper)))
+    finite = xp.isfinite(u)
+    u = xp.where(finite, u, 0)
+    return xp.where(finite, z * (u - x) + tau * (xp.abs(x) - xp.abs(u)), xp.inf)

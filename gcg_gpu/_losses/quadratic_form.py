@@ -65,7 +65,7 @@ class QuadraticForm(Loss):
         return operator.symmetric_product(d)
 
     def block(self, reduced: ReducedHessian, new: Rows, in_float32: bool) -> Array:
-        index = self.backend.xp.arange(self.n) if reduced.index is None else reduced.index
+        index = reduced.indices
         rows = index[new] if isinstance(new, slice) else index[self.backend.upload(new)]
         return self.operator.entries(rows, index)
 
@@ -74,7 +74,13 @@ class QuadraticForm(Loss):
 
     def entries_cost(self, k: int) -> float:
         """Of a block of order k."""
-        return self.backend.rates.gathered_entry * k * k if self.operator.has_entries else k * self.operator.cost
+        return self.backend.rates.gathered_entry * k * k if self.operator.has_entries else k * self.operator.pass_cost
+
+    def fill_block(self, square: Array, index: Array, factors: Array) -> None:
+        self.operator.fill_entries(square, index, factors)
+
+    def fill_cost(self, k: int, in_float32: bool = False) -> float:
+        return self.backend.rates.resident_entries(k * k)
 
     def band_factor(self) -> BandFactor | None:
         return self.operator.band_factor()

@@ -28,7 +28,7 @@ class Columns(NamedTuple):
 class SquaredError(Loss):
     """½‖Xx − y‖² + ½ Σ ridgeᵢxᵢ². X and y are centred and weighted already."""
 
-    products_a_step = 2
+    products_a_step, is_gram = 2, True
 
     def __init__(self, X: Operator, y: Array, ridge: Array | None, columns: Columns) -> None:
         super().__init__(X, columns.scale)
@@ -80,6 +80,12 @@ class SquaredError(Loss):
 
     def block_cost(self, reduced: ReducedHessian) -> float:
         return reduced.operator.gram_cost(reduced.size)
+
+    def fill_block(self, square: Array, index: Array, factors: Array) -> None:
+        self.operator.fill_gram(square, index, factors, Centring())
+
+    def fill_cost(self, k: int, in_float32: bool = False) -> float:
+        return self.backend.rates.resident_gram(self.operator.shape[0], k, in_float32)
 
 
 def _gradient_and_squares(

@@ -7,11 +7,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._backend import CPU, Array, Backend, BandFactor
+from .._backend import CPU, Array, Backend, BandFactor, Room
 
 #: Rows of a square block: an index array, or a slice that runs to the end.
 Rows = Array | slice
 ALL_ROWS = slice(0, None)
+#: A matrix with this share of its entries stored behaves as a dense one does.
+FILLED = 1 / 4
 
 _EXACT_NORMS_UP_TO = 64
 _PROBES = 12
@@ -80,10 +82,14 @@ class Operator:
     has_entries = True
     #: True where Gram blocks come at the speed of matrix-matrix arithmetic, far above that of products.
     is_dense = False
+    #: True where it is `FILLED`, in whatever form.
+    is_filled = False
     #: True where a product takes several vectors, as the columns of a matrix, in one pass.
     takes_batches = False
     #: What one call costs beside its arithmetic, which is `cost`: large where it crosses a network.
     latency = 0.0
+    #: For blocks that stay on the device. None where the matrix cannot fill them: see `fill_gram`.
+    room: Room | None = None
     _known_tile_entries: int | None = None
 
     def __init__(self, backend: Backend, shape: tuple[int, int], dtype: Any, cost: float) -> None:
@@ -277,6 +283,17 @@ class Operator:
     def gram_cost(self, k: int) -> float:
         return 2 * k * self.pass_cost
 
+    def fill_gram(self, square: Array, index: Array, factors: Array, centring: Centring, of_rows: bool = False) -> None:
+        """BᵀB, or BBᵀ `of_rows`, for B the columns `index`, centred, weighted and times their `factors`.
+
+        `square` is as `Linalg` takes it. This and `fill_entries` are only for a matrix with a `room`.
+        """
+        raise NotImplementedError
+
+    def fill_entries(self, square: Array, index: Array, factors: Array) -> None:
+        """The principal block `index` of a symmetric matrix, with its rows and columns times their `factors`."""
+        raise NotImplementedError
+
     def band_factor(self) -> BandFactor | None:
         """For a symmetric matrix that is stored as sparse, a direct solver of its faces."""
         return None
@@ -284,7 +301,7 @@ class Operator:
     def _take_after(self, other: "Operator") -> None:
         """For wrappers: the traits are those of what they wrap."""
         self.data_dtype = other.data_dtype
-        self.has_entries, self.is_dense = other.has_entries, other.is_dense
+        self.has_entries, self.is_dense, self.is_filled = other.has_entries, other.is_dense, other.is_filled
         self.takes_batches, self.latency = other.takes_batches, other.latency
 
     def _units(self, size: int, places: Iterable[int]) -> Iterator[Array]:

@@ -12,6 +12,7 @@ class Centred(Operator):
         self._raw, self._centring = raw, centring
         self._in_own_dtype: Centring = map_arrays(centring, lambda vector: vector.astype(raw.dtype, copy=False))
         self._take_after(raw)
+        self.room = raw.room
 
     @property
     def eps(self) -> float:
@@ -41,3 +42,6 @@ class Centred(Operator):
 
     def gram_cost(self, k: int) -> float:
         return self._raw.gram_cost(k)
+
+    def fill_gram(self, square: Array, index: Array, factors: Array, centring: Centring, of_rows: bool = False) -> None:
+        self._raw.fill_gram(square, index, factors, self._centring, of_rows)

@@ -13,7 +13,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._backend import CPU, Array, Backend, to_backend, to_host
+from .._backend import CPU, Array, Backend, Pick, Room, to_backend, to_host
 from .base import Centring, Operator, Rows, Survey
 
 _ALL = slice(None)
@@ -38,11 +38,12 @@ def _is_packed(array: Array) -> bool:
 
 
 class Dense(Operator):
-    is_dense = takes_batches = True
+    is_dense = is_filled = takes_batches = True
 
     def __init__(self, backend: Backend, array: Array, dtype: Any) -> None:
         super().__init__(backend, array.shape, dtype, backend.rates.dense_entry * array.size)
-        self._array = array
+        self._array, self.latency = array, backend.rates.call
+        self.room = Room(backend, array.nbytes, self.vector_bytes)
         self._shift: Array | None = None
         self._mapped = _is_mapped(array)
         self._by_columns = abs(array.strides[0]) <= abs(array.strides[1])
@@ -219,3 +220,28 @@ class Dense(Operator):
 
     def gram_cost(self, k: int) -> float:
         return self.backend.rates.dense_gram(self.shape[0], k)
+
+    def fill_gram(self, square: Array, index: Array, factors: Array, centring: Centring, of_rows: bool = False) -> None:
+        backend, linalg, m = self.backend, self.backend.linalg, self.shape[0]
+        assert linalg is not None and self.room is not None
+        means, roots = centring
+        all_rows, offsets = (
+            backend.xp.arange(m),
+            [0.0 if part is None else part[index] for part in (self._shift, means)],
+        )
+        step = max(1, self.room.tile_bytes // square.itemsize // len(square))
+        length = index.size if of_rows else m
+        buffer = backend.xp.empty(min(step, length) * len(square), dtype=square.dtype)
+        for start in range(0, length, step):
+            rows, columns = (_ALL, slice(start, start + step)) if of_rows else (slice(start, start + step), _ALL)
+            by_column = (part if isinstance(part, float) else part[columns] for part in (factors, *offsets))
+            pick = Pick(all_rows[rows], index[columns], 1.0 if roots is None else roots[rows], *by_column)
+            shape = pick.rows.size, pick.columns.size
+            tile = buffer[: shape[0] * shape[1]].reshape(shape, order=self._order)
+            linalg.gather(tile, self._array, pick)
+            linalg.add_gram(square, tile.T if of_rows else tile, is_first=start == 0)
+
+    def fill_entries(self, square: Array, index: Array, factors: Array) -> None:
+        assert self.backend.linalg is not None
+        target = square if self._by_columns else square.T
+        self.backend.linalg.gather(target, self._array, Pick(index, index, factors, factors))

@@ -16,7 +16,7 @@ import scipy.sparse
 
 from .._backend import CPU, Array, backend_of, is_sparse, on_device, to_host
 from .._extras import require
-from .base import Centring, Operator, Rows, Survey, map_arrays
+from .base import FILLED, Centring, Operator, Rows, Survey, map_arrays
 from .dense import Dense
 from .sparse import Sparse
 
@@ -117,9 +117,9 @@ class Distributed(Operator):
             (self._blocks,) = self._quietly(self._dask.persist, self._blocks)
         counts = self._trip(self._task(_stored_entries, block) for band in self._blocks for block in band)
         self.is_dense = not any(sparse for sparse, _ in counts)
-        self.cost = sum(count for _, count in counts) * (
-            CPU.rates.dense_entry if self.is_dense else CPU.rates.sparse_entry
-        )
+        stored = sum(count for _, count in counts)
+        self.is_filled = FILLED * self.shape[0] * self.shape[1] <= stored
+        self.cost = stored * (CPU.rates.dense_entry if self.is_dense else CPU.rates.sparse_entry)
         self._held: tuple[np.ndarray, Any] = (np.empty(0, dtype=np.int64), None)
 
     def _has_client(self) -> bool:

@@ -14,7 +14,7 @@ class MatrixFree(Operator):
     def __init__(self, backend: Backend, operator: Any, dtype: Any, name: str) -> None:
         m, n = map(int, operator.shape)
         super().__init__(backend, (m, n), dtype, backend.rates.transform_line * (m + n))
-        self._operator, self._name = operator, name
+        self._operator, self._name, self.latency = operator, name, backend.rates.call
         self._eps = float(np.finfo(dtype).eps)
 
     @property

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from .._backend import Array, Backend, BandFactor, SparseMatrix, to_backend, to_host
-from .base import Centring, Operator, Rows, Survey
+from .base import FILLED, Centring, Operator, Rows, Survey
 
 
 class Sparse(Operator):
@@ -14,7 +14,8 @@ class Sparse(Operator):
 
     def __init__(self, backend: Backend, matrix: SparseMatrix) -> None:
         super().__init__(backend, matrix.shape, matrix.dtype, backend.rates.sparse_product(matrix.nnz, matrix.shape))
-        self._matrix = matrix
+        self._matrix, self.latency = matrix, backend.rates.call + backend.rates.launch
+        self.is_filled = matrix.nnz >= FILLED * matrix.shape[0] * matrix.shape[1]
         self._band = cache(partial(BandFactor, backend, matrix))
 
     @cached_property

@@ -25,6 +25,10 @@ class ReducedHessian:
         self.loss, self.index, self.backend = loss, index, loss.backend
         self.size = loss.n if index is None else index.size
 
+    @property
+    def indices(self) -> Array:
+        return self.backend.xp.arange(self.size) if self.index is None else self.index
+
     @cached_property
     def scale(self) -> Array:
         return self.take(self.loss.scale)
@@ -96,6 +100,8 @@ class Loss:
     may_diverge = False
     #: True if a block of the Hessian takes half the time in float32.
     gains_from_float32_blocks = False
+    #: True if the Hessian is XᵀX and the ridge, for X the operator.
+    is_gram = False
     #: An upper bound on the Hessian's rank.
     rank: int
     #: Minus the gradient at 0.
@@ -111,6 +117,11 @@ class Loss:
     @cached_property
     def scale_range(self) -> list[float]:
         return self.backend.floats(self.scale.min(), self.scale.max())
+
+    @cached_property
+    def ridge_share(self) -> float:
+        """The least scaled curvature that the ridge alone ensures."""
+        return 0.0 if self.ridge is None else float((self.ridge / self.scale / self.scale).min())
 
     # Value and gradient
 
@@ -143,6 +154,13 @@ class Loss:
         raise NotImplementedError
 
     def block_cost(self, reduced: ReducedHessian) -> float:
+        raise NotImplementedError
+
+    def fill_block(self, square: Array, index: Array, factors: Array) -> None:
+        """The Hessian on `index` without the ridge, its rows and columns times `factors`. See `Operator.fill_gram`."""
+        raise NotImplementedError
+
+    def fill_cost(self, k: int, in_float32: bool = False) -> float:
         raise NotImplementedError
 
     def band_factor(self) -> BandFactor | None:

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from .._backend import CPU, Array, conjugate_gradient
-from .loss import ReducedHessian
+from .loss import Loss, ReducedHessian
+from .resident import BlockFactor, RowFactor, factor_cost, resident_factor
 
 #: Added to the unit diagonal before factoring, since faces can be singular.
 SHIFT = 1e-12
@@ -16,6 +17,10 @@ MAX_BLOCK = 5000
 #: Up to this many, a factor is always worth its cost.
 ALWAYS_FACTORED = 200
 _MAX_REFINING_STEPS = 100
+#: A factor on the device cannot reach past its shift, so it must be this many times cheaper than the host's.
+_RESIDENT_GAIN = 2
+#: With a ridge of this share of the diagonal, a face of any size is definite beyond rounding.
+_FIRM_RIDGE = 1e-6
 
 
 def shifted_cholesky(block: Array, scale: Array, shift: float) -> Array | None:
@@ -26,15 +31,15 @@ def shifted_cholesky(block: Array, scale: Array, shift: float) -> Array | None:
     return factor if info == 0 else None
 
 
-def _worth_factoring(reduced: ReducedHessian, steps: int) -> bool:
-    cost = reduced.block_cost() + reduced.backend.rates.cholesky(reduced.size)
-    return reduced.size <= ALWAYS_FACTORED or cost <= steps * reduced.cg_step_cost()
+def is_definite_by_size(loss: Loss, count: int) -> bool:
+    """Whether a face of so many coordinates may be far from singular."""
+    return count <= min(loss.rank, loss.operator.shape[0]) or loss.ridge_share >= _FIRM_RIDGE
 
 
 class HessianSolver:
-    """By a shifted Cholesky factor if it costs less than `steps` CG steps, else by Jacobi CG. float64 only.
+    """By a shifted Cholesky factor, on the host or the device, or by Jacobi CG if `steps` of that cost less.
 
-    `factor` asks for the factor whatever it costs, if the face is not too large.
+    float64 only. `factor` asks for the factor whatever it costs, if the face is not too large.
     """
 
     def __init__(
@@ -47,14 +52,29 @@ class HessianSolver:
         factor: bool = False,
     ) -> None:
         self._reduced, self._steps, self._expired = reduced, steps, expired
-        self._factor = None
-        if reduced.size <= MAX_BLOCK and (factor or _worth_factoring(reduced, steps)):
-            block, self._scale = reduced.block(), reduced.backend.download(reduced.scale)
-            for shift in (least_shift, *(shift for shift in _SHIFTS if shift > least_shift)):
-                self._factor = shifted_cholesky(block, self._scale, shift)
-                if self._factor is not None:
-                    break
-        self.factored = self._factor is not None
+        self._least_shift = least_shift
+        self._factor: Array | None = None
+        self._resident: BlockFactor | RowFactor | None = None
+        loss, k, cg_cost = reduced.loss, reduced.size, np.inf if factor else steps * reduced.cg_step_cost()
+        host_cost = reduced.block_cost() + reduced.backend.rates.cholesky(k) if k <= MAX_BLOCK else np.inf
+        self._host_is_worth_it = k <= ALWAYS_FACTORED or (k <= MAX_BLOCK and host_cost <= cg_cost)
+        may_reside = k > ALWAYS_FACTORED and is_definite_by_size(loss, k)
+        if may_reside and factor_cost(loss, k) < min(host_cost / _RESIDENT_GAIN, cg_cost):
+            self._resident = resident_factor(reduced, least_shift)
+        if self._resident is None and self._host_is_worth_it:
+            self._factor_on_host()
+
+    @property
+    def factored(self) -> bool:
+        return self._factor is not None or self._resident is not None
+
+    def _factor_on_host(self) -> None:
+        reduced, least, self._resident = self._reduced, self._least_shift, None
+        block, self._scale = reduced.block(), reduced.backend.download(reduced.scale)
+        for shift in (least, *(shift for shift in _SHIFTS if shift > least)):
+            self._factor = shifted_cholesky(block, self._scale, shift)
+            if self._factor is not None:
+                break
 
     def solve(self, rhs: Array, floor: float, past_shift: bool = False) -> Array:
         """H⁻¹rhs, down to a scaled residual of `floor`.
@@ -63,7 +83,11 @@ class HessianSolver:
         products, which reaches much lower, but can blow up on a singular face: check what comes back.
         """
         reduced, backend = self._reduced, self._reduced.backend
-        if not self.factored:
+        if self._resident is not None and past_shift and self._host_is_worth_it:
+            self._factor_on_host()
+        if self._resident is not None:
+            return self._resident.solve(rhs)
+        if self._factor is None:
             return conjugate_gradient(
                 backend,
                 reduced.product,

@@ -57,7 +57,7 @@ class Penalty:
         return self.tau @ self.backend.xp.abs(x)
 
     def clip(self, x: Array) -> Array:
-        return self.backend.apply(_clip, x, self.lower, self.upper) if self.bounded else x
+        return self.backend.apply(clip, x, self.lower, self.upper) if self.bounded else x
 
     def origin(self) -> Array:
         """The feasible point nearest 0, where the penalty is least."""
@@ -124,15 +124,15 @@ class Penalty:
 # Expressions for `Backend.apply`
 
 
-def _clip(xp: Any, x: Array, lower: Any, upper: Any) -> Array:
+def clip(xp: Any, x: Any, lower: Any, upper: Any) -> Array:
     return xp.minimum(xp.maximum(x, lower), upper)
 
 
 def prox(xp: Any, z: Array, step: Any, tau: Array | None, lower: Array | None, upper: Array | None) -> Array:
     if tau is not None:
         threshold = step * tau
-        z = z - _clip(xp, z, -threshold, threshold)
-    return z if lower is None else _clip(xp, z, lower, upper)
+        z = z - clip(xp, z, -threshold, threshold)
+    return z if lower is None else clip(xp, z, lower, upper)
 
 
 def proximal_step(xp: Any, x: Array, gradient: Array, step: float, *terms: Array | None) -> Array:

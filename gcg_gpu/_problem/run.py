@@ -68,6 +68,11 @@ class Run:
         self._previous = self._milestone = start
         self._least_objective, self._least_norm, self._last_progress = start.objective, start.norms.scaled, 0
 
+    @property
+    def idle(self) -> int:
+        """Iterations since the last progress."""
+        return self._steps - self._last_progress
+
     def begin(self) -> Point:
         self._require_finite(self.start)
         if self.rule.met(self.start, 0):
@@ -94,7 +99,7 @@ class Run:
         if optimal or interrupted:
             raise Stop(Status.optimal if optimal else Status.interrupted)
         self._check_limits()
-        if self._given_up or self._steps - self._last_progress > self.patience + self._steps // 4:
+        if self._given_up or self.idle > self.patience + self._steps // 4:
             raise Stop(Status.stalled)
         return point
 

@@ -6,10 +6,11 @@ from importlib import import_module
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support import METHODS, assert_proven, chain, regression, to_cupy, wide_lasso
+from support import METHODS, assert_proven, chain, regression, tau_max, to_cupy, wide_lasso
 
-from gcg_gpu import solve_lasso, solve_qp
+from gcg_gpu import ConvergenceWarning, solve_lasso, solve_qp
 from gcg_gpu._backend import conjugate_gradient, gpu_backend
+from gcg_gpu._backend.fused import FusedCG
 from gcg_gpu.estimators import ElasticNetCV, Lasso, LassoCV
 
 
@@ -35,6 +36,38 @@ def test_whole_solves_keep_the_budget(cupy, meter, method):
     assert products > 500 and meter.waits <= products and meter.launches <= 4 * products
 
 
+def test_a_round_takes_under_fifty_launches_and_eight_waits(cupy, meter):
+    X, y = map(cupy.asarray, regression(100, 2000, support=40))
+    counts = []
+    for rounds in (1, 4):
+        meter.reset()
+        with pytest.warns(ConvergenceWarning):
+            solve_lasso(X, y, 1e-3 * tau_max(X, y), max_iter=rounds)
+        counts.append(np.array([meter.launches + meter.copies + meter.uploads + meter.library_calls, meter.waits]))
+    assert ((counts[1] - counts[0]) / 3 < [50, 8]).all()
+
+
+def test_a_cg_step_of_gcg4_takes_under_twenty_launches(meter, monkeypatch):
+    steps, poll = {}, FusedCG.poll
+
+    def counted(cg):
+        end, steps[cg] = poll(cg)
+        return end, steps[cg]
+
+    monkeypatch.setattr(FusedCG, "poll", counted)
+    X, y = regression(60, 300, support=15)
+    assert solve_lasso(X, y, 0.02 * tau_max(X, y), method="gcg4", device="cuda").converged
+    assert meter.launches + meter.copies + meter.library_calls < 20 * sum(steps.values())
+
+
+def test_a_large_face_stays_on_the_device(meter):
+    X, y = regression(1500, 4000, support=700)
+    result = solve_lasso(X, y, 0.02 * tau_max(X, y), device="cuda")
+    assert_proven(X, y, 0.02 * tau_max(X, y), result)
+    face = np.count_nonzero(result.x)
+    assert face > 1000 and meter.bytes_down < 8 * face**2 / 4
+
+
 def size_of(X):
     return X.data.nbytes + X.indices.nbytes + X.indptr.nbytes if sp.issparse(X) else X.nbytes
 
@@ -42,7 +75,7 @@ def size_of(X):
 @pytest.mark.parametrize("method", ["auto", *(pytest.param(name, marks=pytest.mark.slow) for name in METHODS[1:])])
 @pytest.mark.parametrize("convert", [np.asarray, sp.csc_matrix])
 def test_the_matrix_goes_up_once_and_little_comes_down(meter, method, convert):
-    X, y, tau = wide_lasso()
+    X, y, tau = wide_lasso(300 if method == "auto" else 70)  # tall enough that a working set is a small part of it
     result = solve_lasso(convert(X), y, tau, device="cuda", method=method, tol=1e-3)
     assert result.device == "cuda:0" and isinstance(result.x, np.ndarray)
     assert_proven(X, y, tau, result, 1e-3)
@@ -50,7 +83,7 @@ def test_the_matrix_goes_up_once_and_little_comes_down(meter, method, convert):
     block = X.nbytes / 6 if method == "auto" else 0  # of the working set
     scalars = 200 * (10 + result.n_iter) + 16 * result.n_matvec
     assert meter.bytes_down <= 1.1 * result.x.nbytes + block + scalars
-    assert method != "auto" or meter.waits <= 60 + 25 * result.n_iter
+    assert method != "auto" or meter.waits <= 40 + 12 * result.n_iter
 
 
 @pytest.mark.parametrize(
@@ -71,6 +104,6 @@ def test_a_whole_fit_uploads_x_once(meter, make, targets):
 
 
 def test_a_sparse_qp_that_cg_solves_never_comes_down(meter):
-    A, b = sp.kronsum(chain(40), chain(40)).tocsr() + sp.identity(1600), np.ones(1600)
+    A, b = sp.kronsum(sp.kronsum(chain(24), chain(24)), chain(24)).tocsr() + sp.identity(24**3), np.ones(24**3)
     assert solve_qp(A, b, lower=0, upper=0.9, device="cuda").converged
     assert meter.bytes_down < 2.5 * b.nbytes  # x, and the point behind its gap

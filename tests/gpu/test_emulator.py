@@ -1,9 +1,15 @@
 """Checks of the emulator itself: CuPy's own routines agree with NumPy's and SciPy's, and mistakes are refused."""
 
+import sys
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from support import to_cupy
+
+from gcg_gpu._backend import gpu_backend
+from gcg_gpu._backend.rates import Rates
+from gcg_gpu._backend.speeds import measured_speeds
 
 rng = np.random.default_rng(0)
 X, V = rng.standard_normal((37, 2100)), rng.standard_normal(70_001)
@@ -41,3 +47,24 @@ def test_the_meter_counts(cupy, meter):
     assert meter.peak_pinned >= V.nbytes <= meter.peak_used
     with pytest.raises(MemoryError):
         cupy.empty(1 << 40)
+
+
+def test_the_measured_speeds_are_the_models(meter):
+    model = sys.modules["cupy_emulator.meter"]
+    expected = model.MEMORY, model.LINK, model.ARITHMETIC, 2 * model.ARITHMETIC, model.LAUNCH, model.CALL
+    np.testing.assert_allclose(measured_speeds(gpu_backend().xp), expected, rtol=0.01)
+
+
+def test_a_card_with_slow_float64_is_priced_so(meter, monkeypatch):
+    model = sys.modules["cupy_emulator.meter"]
+    monkeypatch.setattr(model, "ARITHMETIC", model.ARITHMETIC / 30)
+    slow, usual = Rates.of_gpu(measured_speeds(gpu_backend().xp)), gpu_backend().rates
+    assert slow.resident_gram(10**4, 3000) > 20 * usual.resident_gram(10**4, 3000)
+
+
+def test_a_looping_kernel_is_charged_for_all_that_it_moves(cupy, meter):
+    n, model = 3_000_000, sys.modules["cupy_emulator.meter"]
+    vectors = [cupy.ones(n) for _ in range(4)]
+    meter.reset()
+    gpu_backend().step_to_boundary(*vectors)
+    assert meter.launches == 1 and meter.work == pytest.approx(4 * 8 * n / model.MEMORY)

@@ -151,6 +151,14 @@ def test_the_peak_stays_under_its_bound(pool, meter, case):
     assert meter.peak_pinned < X.nbytes / 8
 
 
+@pytest.mark.parametrize("order", "CF")
+def test_a_face_that_fills_its_room_keeps_the_peak(pool, meter, order):
+    X, y = regression(1600, 7900, support=600)
+    X, weights = np.asarray(X, order=order), 1 + np.arange(1600) % 2
+    assert solve_lasso(X, y, 0.03 * tau_max(X, y), device="cuda", fit_intercept=True, sample_weight=weights).converged
+    assert meter.calls["potrf"] and 1.15 * X.nbytes < meter.peak_held < 1.3 * X.nbytes
+
+
 def test_a_block_as_large_as_the_matrix_is_not_formed_on_the_device(pool, meter):
     n = 3600
     A, b = 0.9 ** np.abs(np.subtract.outer(*2 * [np.arange(n)])), np.random.default_rng(0).standard_normal(n)

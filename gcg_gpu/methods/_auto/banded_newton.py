@@ -3,11 +3,10 @@
 import math
 from collections.abc import Callable
 
-from ..._backend import Array, BandFactor
-from ..._problem import Face, Point, Problem, ReducedHessian, Run
-from .._tpcg import line_search
+from ..._backend import BandFactor
+from ..._problem import Problem
 from .face_solver import Step, Subproblem
-from .projected_cg import SEARCH_TRIES, projected_search
+from .newton_steps import NewtonSteps
 
 #: A solve by the factor takes about this many factorisations.
 _FACTORISATIONS = 10
@@ -24,11 +23,11 @@ class Band:
         self.factor, self._problem, self._cg_spent = factor, problem, cg_spent
         #: Newton steps do not find the face, so the interior-point method should. It is asked only once.
         self.needs_interior_point = self.had_interior_point = False
-        self._indefinite = False
+        self.steps = NewtonSteps(factor, problem)
 
     def price(self) -> float:
         factor = self.factor
-        if self._indefinite:
+        if self.steps.has_failed:
             return math.inf
         if factor.is_narrow:  # CG is not even tried
             return 0.0
@@ -39,46 +38,6 @@ class Band:
                 return due
             factor.reorder()
         return 0.0 if factor.is_narrow else _FACTORISATIONS * factor.cost
-
-    def solver(self, free: Array) -> Callable[[Array], Array] | None:
-        """With the least shift that makes the face definite."""
-        loss = self._problem.loss
-        return self.factor.least_shifted(free, loss.scale**2, 4 * loss.eps)
-
-    def newton_step(self, run: Run, point: Point) -> Array:
-        """A projected Newton step or, failing that, any step that lowers F."""
-        x = self.projected_step(run, point, SEARCH_TRIES)
-        if x is not None:
-            return x
-        loss, face = self._problem.loss, self._face(run, point)
-        line = ReducedHessian(loss), face, point.x, point.gradient + face.slope
-        solve = self.solver(~point.held) or self.solver(face.free)
-        assert solve is not None
-        x = line_search(run, *line, -solve(point.gradient + face.slope))
-        return x if x is not point.x else line_search(run, *line, -point.v / loss.scale**2)
-
-    def projected_step(self, run: Run, point: Point, tries: int) -> Array | None:
-        """None if that does not lower F."""
-        face = self._face(run, point)
-        if (solve := self.solver(face.free)) is None:
-            self._indefinite = True  # CG will meet the negative curvature
-            return point.x
-        residual = point.gradient + face.slope
-        searched = projected_search(
-            ReducedHessian(self._problem.loss), face, point.x, residual, -solve(residual), tries
-        )
-        return None if searched is None else searched.x
-
-    def _face(self, run: Run, point: Point) -> Face:
-        """A held coordinate that nothing presses on is free as well, or a chain would release one a round."""
-        xp, penalty, x = self._problem.xp, self._problem.penalty, point.x
-        idle = (penalty.pressure(x, point.gradient) >= -run.floor(point)) & (penalty.lower < penalty.upper)
-        inward = xp.where(x >= penalty.upper, 1, -1).astype(x.dtype)
-        return penalty.face(x, xp.where(penalty.tau > 0, point.gradient, inward), ~point.held | idle)
-
-
-def _squared_norm(point: Point) -> float:
-    return point.norms.held + point.norms.free
 
 
 class BandedNewton:
@@ -95,17 +54,17 @@ class BandedNewton:
     def step(self, subproblem: Subproblem, rival_price: Callable[[], float]) -> Step | None:
         band, run, point = self._band, subproblem.run, subproblem.point
         if band.had_interior_point:
-            reached = subproblem.evaluate(band.newton_step(run, point))
+            reached = subproblem.evaluate(band.steps.newton_step(run, point))
             # Steps that gain little, as on a singular A, hand back to CG, and for twice as long each time.
-            if _squared_norm(reached) > _squared_norm(point) / 4 and not band.factor.is_narrow:
+            if reached.norms.squared > point.norms.squared / 4 and not band.factor.is_narrow:
                 self._wasted = 2 * self._wasted + _FACTORISATIONS * band.factor.cost
             return Step(reached)
 
-        squared_norm = _squared_norm(point)
+        squared_norm = point.norms.squared
         self._slow_steps += squared_norm > self._least_squared_norm / 4
         self._least_squared_norm = min(self._least_squared_norm, squared_norm)
         # If the whole projected step does not lower F, the face is far off.
-        x = band.projected_step(run, point, tries=1) if self._slow_steps < _PATIENCE else None
+        x = band.steps.projected_step(run, point, tries=1) if self._slow_steps < _PATIENCE else None
         if x is None:
             band.needs_interior_point = True
             return None

@@ -6,9 +6,9 @@ pieces have the shape (pieces, n), and those for the sides of their boxes (sides
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from ..._backend import Array, BandFactor
+from ..._backend import Array, FaceSystem
 from ..._problem import Point, Problem, Run
 
 _MAX_STEPS = 80
@@ -32,16 +32,15 @@ class _Direction(NamedTuple):
     pieces: Array
     slack: Array
     multiplier_fall: Array
-    #: Changes relative to the slacks and the multipliers themselves.
-    slack_rate: Array
-    fall_rate: Array
+    #: Tapia's indicator: at a bound, the slack falls faster than its multiplier.
+    touching: Array
     #: The longest steps, up to 1, that keep each positive.
     step: float
     multiplier_step: float
     is_finite: bool
 
 
-def follow_central_path(run: Run, factor: BandFactor, point: Point) -> Iterator[Offer]:
+def follow_central_path(run: Run, factor: FaceSystem, point: Point) -> Iterator[Offer]:
     boxes = _Boxes(run.problem)
     if not boxes.sides:
         return
@@ -60,19 +59,21 @@ def follow_central_path(run: Run, factor: BandFactor, point: Point) -> Iterator[
 
         separate_steps = steps_done < _SEPARATE_STEPS
         predictor = iterate.direction(separate_steps)
+        corrector = iterate.direction(separate_steps, iterate.centring(predictor, gap))
+        iterate.drop_factor()  # an offer needs its memory
         if gap < _GUESS * size:
-            # Tapia's indicator: at a bound, the slack falls faster than its multiplier.
-            before, touching = touching, predictor.slack_rate < -predictor.fall_rate
+            before, touching = touching, predictor.touching
             changes = int(xp.count_nonzero(before != touching))
             if changes == 1 or (changes == 0 and not guess_was_tried):
                 yield Offer(iterate.rounded(touching), close=False)
             guess_was_tried = changes <= 1
 
-        corrector = iterate.direction(separate_steps, iterate.centring(predictor, gap))
         if not corrector.is_finite:
             break
         margin = min(_MOST_MARGIN, max(gap / size, _LEAST_MARGIN)) if size else _MOST_MARGIN
         iterate.advance(corrector, 1 - margin)
+    if run.problem.loss.is_gram:  # slacks and multipliers are then too unlike in size to be compared
+        yield Offer(iterate.rounded(touching), close=True)
     yield Offer(iterate.rounded(), close=True)
 
 
@@ -110,7 +111,7 @@ class _Boxes:
 class _Iterate:
     """The pieces, the slacks of their sides, and the sides' multipliers."""
 
-    def __init__(self, problem: Problem, boxes: _Boxes, factor: BandFactor, point: Point) -> None:
+    def __init__(self, problem: Problem, boxes: _Boxes, factor: FaceSystem, point: Point) -> None:
         self._problem, self._boxes, self._factor = problem, boxes, factor
         xp, scale = problem.xp, problem.loss.scale
         self._diagonal, self._movable = scale**2, problem.penalty.lower < problem.penalty.upper
@@ -136,10 +137,12 @@ class _Iterate:
 
     def measure(self) -> list[float]:
         """The duality gap, and the size of the objective's terms."""
-        problem, x, b = self._problem, _total(self._pieces), self._problem.loss.linear_term
-        self._gradient = problem.loss.product(x) - b
-        gap = problem.xp.vdot(self._slack, self._multiplier)
-        return problem.backend.floats(gap, abs(x @ self._gradient) + abs(x @ b))
+        problem, x = self._problem, _total(self._pieces)
+        evaluation, loss = problem.loss.evaluate(x), problem.loss
+        self._gradient, gap = evaluation.gradient, problem.xp.vdot(self._slack, self._multiplier)
+        if loss.is_gram:  # its terms are all positive, and far smaller than xᵀXᵀy where the fit is close
+            return problem.backend.floats(gap, evaluation.value + problem.penalty.value(x))
+        return problem.backend.floats(gap, abs(x @ self._gradient) + abs(x @ loss.linear_term))
 
     def factorise(self) -> bool:
         """Set up this step's Newton system. Returns whether it is definite."""
@@ -155,43 +158,42 @@ class _Iterate:
         self._rhs = _total(boxes.sign * self._ratio * self._excess) - gradient
         return self._solve is not None
 
+    def drop_factor(self) -> None:
+        self._solve = None
+
     def direction(self, separate_steps: bool, centring: Array | None = None) -> _Direction:
         """The predictor or, with `centring`, the corrector."""
         boxes, rhs, multiplier = self._boxes, self._rhs, self._multiplier
         if centring is not None:
             rhs, multiplier = rhs + _total(boxes.sign * centring), multiplier - centring
         pieces = self._newton_step(rhs)
-        slack = boxes.present_sign * pieces - self._excess
-        fall = multiplier + self._ratio * slack
-        slack_rate, fall_rate = slack / self._slack, fall / (self._multiplier + boxes.absent)
-        fastest = self._problem.backend.floats(-slack_rate.min(), fall_rate.max())
+        given = boxes.present_sign * pieces, multiplier, self._excess, self._slack, self._multiplier, self._ratio
+        slack, fall, touching, *fastest = self._problem.backend.apply(_side_changes, *given, boxes.absent)
         step, multiplier_step = (1 / max(1.0, rate if separate_steps else max(fastest)) for rate in fastest)
-        return _Direction(
-            pieces, slack, fall, slack_rate, fall_rate, step, multiplier_step, math.isfinite(sum(fastest))
-        )
+        return _Direction(pieces, slack, fall, touching, step, multiplier_step, math.isfinite(sum(fastest)))
 
     def _newton_step(self, rhs: Array) -> Array:
         assert self._solve is not None
         if not self._boxes.has_two_pieces:
-            return self._solve(rhs[0])
+            return self._solve(rhs[0])[None, :]
         # The pieces share one solve; what they exchange does not change x.
         exchange = self._share[0] * self._inverse_curvature[1] * (rhs[0] - rhs[1])
         return self._share * self._solve(_total(self._share * rhs)) + self._problem.xp.stack([exchange, -exchange])
 
     def centring(self, predictor: _Direction, gap: float) -> Array:
         """Mehrotra's term: aim nearer the boundary if the predictor went far, and make up for its second order."""
-        slack = self._slack + predictor.step * predictor.slack
-        multiplier = self._multiplier - predictor.multiplier_step * predictor.multiplier_fall
-        predicted_gap = max(float(self._problem.xp.vdot(slack, multiplier)), 0.0)
+        apply, changes = self._problem.backend.apply, (predictor.slack, predictor.multiplier_fall)
+        steps = predictor.step, predictor.multiplier_step
+        predicted_gap = max(apply(_gap_after, self._slack, self._multiplier, *changes, *steps), 0.0)
         target = min(predicted_gap / gap, 1.0) ** 3 * gap / self._boxes.count
-        return (self._boxes.present * target + predictor.slack * predictor.multiplier_fall) / self._slack
+        return apply(_centring, self._slack, self._boxes.present, target, *changes)
 
     def advance(self, direction: _Direction, share: float) -> None:
-        step = direction.step * share
-        self._pieces = self._pieces + step * direction.pieces
-        self._slack = self._slack + step * direction.slack
-        self._excess = (1 - step) * self._excess
-        self._multiplier = self._multiplier - (share * direction.multiplier_step) * direction.multiplier_fall
+        state = self._pieces, self._excess, self._slack, self._multiplier
+        changes = direction.pieces, direction.slack, direction.multiplier_fall
+        steps = share * direction.step, share * direction.multiplier_step
+        moved = self._problem.backend.apply(_advanced, *state, *changes, *steps)
+        self._pieces, self._excess, self._slack, self._multiplier = moved
 
     def rounded(self, touching: Array | None = None) -> Array:
         """x, with its pieces on the sides that they touch: by default, where the slack is below the multiplier."""
@@ -201,3 +203,33 @@ class _Iterate:
         for side, ends in enumerate(self._boxes.ends):
             pieces = self._problem.xp.where(touching[side], ends, pieces)
         return self._problem.penalty.clip(_total(pieces))
+
+
+# Expressions for `Backend.apply`
+
+
+def _side_changes(xp: Any, towards: Array, aimed: Array, excess: Array, *state: Array) -> tuple[Any, ...]:
+    """Of the slacks and the multipliers; the sides that touch; and the fastest relative fall of each."""
+    slack, multiplier, ratio, absent = state
+    change = towards - excess
+    fall = aimed + ratio * change
+    slack_fall, multiplier_fall = -change / slack, fall / (multiplier + absent)
+    return change, fall, slack_fall > multiplier_fall, slack_fall.max(), multiplier_fall.max()
+
+
+def _after(slack: Array, multiplier: Array, change: Array, fall: Array, *steps: float) -> tuple[Array, Array]:
+    return slack + steps[0] * change, multiplier - steps[1] * fall
+
+
+def _gap_after(xp: Any, *given: Any) -> Any:
+    slack, multiplier = _after(*given)
+    return (slack * multiplier).sum()
+
+
+def _centring(xp: Any, slack: Array, present: Array, target: float, change: Array, fall: Array) -> Array:
+    return (present * target + change * fall) / slack
+
+
+def _advanced(xp: Any, pieces: Array, excess: Array, slack: Array, multiplier: Array, *changes: Any) -> Any:
+    move, change, fall, step, multiplier_step = changes
+    return pieces + step * move, (1 - step) * excess, *_after(slack, multiplier, change, fall, step, multiplier_step)

@@ -46,7 +46,9 @@ class DenseFactor:
         if reduced.size > MAX_BLOCK:
             return np.inf
         known = min(len(self._block.columns) / reduced.size, 1.0)
-        return (reduced.block_cost() + reduced.backend.rates.face_loop(reduced.size)) * (1 - known**2)
+        return (reduced.block_cost() + reduced.backend.rates.face_loop(min(reduced.size, reduced.loss.rank))) * (
+            1 - known**2
+        )
 
     def step(self, subproblem: Subproblem, rival_price: Callable[[], float]) -> Step:
         # With every coordinate in the block, the rest of the continuation needs no product.

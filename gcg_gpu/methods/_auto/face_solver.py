@@ -17,6 +17,8 @@ class ChosenSet(NamedTuple):
     #: The free coordinates, and the held ones that press to move at this round's multiple of τ.
     free: int = 0
     pressing: int = 0
+    #: For how many rounds the free ones have been about as many as the Hessian's rank, with many held beside them.
+    nearly_square_rounds: int = 0
 
 
 class Subproblem:

@@ -12,7 +12,9 @@ from .face_solver import Step, Subproblem
 
 #: CG steps that a subproblem is expected to take, before any have been measured. Dense columns tend to be
 #: far more correlated than sparse ones.
-_EXPECTED_STEPS, _EXPECTED_DENSE_STEPS = 5, 250
+_EXPECTED_STEPS, _EXPECTED_DENSE_STEPS = 5.0, 250.0
+#: A ridge bounds the condition number, and the steps to about this many over the root of its share of the diagonal.
+_RIDGE_STEPS = 10
 #: About this many rounds share what CG has spent so far.
 _ROUNDS = 8
 #: What a round leaves of its first subgradient: on the way to τ, at τ, and where rounds have no set to renew.
@@ -68,11 +70,12 @@ def _cg_system(xp: Any, gradient: Array, slope: Array, free: Array, jacobi: Arra
 
 
 def expected_cg_cost(reduced: ReducedHessian) -> float:
-    """Of one subproblem, from the shape and sparsity alone."""
-    operator = reduced.loss.operator
-    cost_if_dense = reduced.backend.rates.dense_entry * math.prod(operator.shape)
-    filled = operator.has_entries and operator.cost >= cost_if_dense / 2  # however it is stored
-    return (_EXPECTED_DENSE_STEPS if filled else _EXPECTED_STEPS) * reduced.cg_step_cost()
+    """Of one subproblem, before any CG has been run."""
+    loss = reduced.loss
+    steps = _EXPECTED_DENSE_STEPS if loss.operator.is_filled else _EXPECTED_STEPS
+    if loss.ridge_share > 0:
+        steps = min(steps, _RIDGE_STEPS / math.sqrt(loss.ridge_share))
+    return steps * reduced.cg_step_cost()
 
 
 class ProjectedCG:

@@ -10,9 +10,11 @@ from ..._problem import Loss, Point, Problem, ReducedHessian, Run
 from .._base import Solver
 from .banded_newton import Band, BandedNewton
 from .dense_factor import DenseFactor
+from .dense_newton import DenseNewton
 from .face_solver import FaceSolver, Step, Subproblem
-from .interior_point import InteriorPoint
+from .interior_point import BandedInteriorPoint, DenseInteriorPoint
 from .projected_cg import LongProjectedCG, ProjectedCG, expected_cg_cost
+from .splitting import Splitting
 from .working_set import WorkingSet
 
 #: From a cold start, each round multiplies τ by this, from τ_max down to the last multiple.
@@ -21,6 +23,8 @@ _CONTINUATION, _LAST_MULTIPLE = 0.3, 1.5
 _SMALL_SPARSE = 200
 #: Rounds without progress that end a run: on a working set; on a sparse Hessian; on the way to τ, where F may rise.
 _PATIENCE, _SPARSE_PATIENCE, _CONTINUATION_PATIENCE = 4, 8, 1000
+#: After this many of them, the other face solvers have had their chance.
+_STUCK = 2
 #: A path is expected to need one sweep for about this many penalties.
 _PENALTIES_A_SWEEP = 8
 
@@ -56,7 +60,7 @@ class Rounds(Solver):
             subproblem = plan.working_set.subproblem(run, point, multiples, repeats)
 
             # Choose a solver, and step.
-            step, prices = _cheapest_step(plan.solvers, subproblem)
+            step, prices = _cheapest_step(self._candidates(plan, subproblem), subproblem)
             multiples = multiples[step.multiples_passed :] or [1.0]
             repeats = repeats + 1 if step.is_final else 0
 
@@ -74,6 +78,11 @@ class Rounds(Solver):
             return None
         return subproblem.reduced, self._dense_factor.solve_each(subproblem, multiples, all_final=True)
 
+    def _candidates(self, plan: _Plan, subproblem: Subproblem) -> list[FaceSolver]:
+        """The dense factor is the surest, so no run stalls without having tried it, whatever its price."""
+        is_stuck = subproblem.is_final and subproblem.run.idle >= _STUCK and not plan.is_whole
+        return [self._dense_factor] if is_stuck and self._dense_factor.price(subproblem) < np.inf else plan.solvers
+
     def _update_set(self, problem: Problem, point: Point, multiple: float, rounds_ahead: int) -> bool:
         """Returns whether the set has changed."""
         in_float32 = self._dense_factor.float32_suffices(problem.loss)
@@ -89,12 +98,19 @@ class Rounds(Solver):
         working_set = WorkingSet(problem)
         factor = problem.loss.band_factor() if problem.n > _SMALL_SPARSE else None
         if factor is None:
-            return _Plan(working_set, [self._dense_factor, ProjectedCG()], is_whole=False, patience=_PATIENCE)
+            dense: list[FaceSolver] = [
+                self._dense_factor,
+                ProjectedCG(),
+                DenseNewton(),
+                Splitting(),
+                DenseInteriorPoint(),
+            ]
+            return _Plan(working_set, dense, is_whole=False, patience=_PATIENCE)
         # Products with a sparse Hessian cost about as much as vector work, so a smaller set would save nothing.
         working_set.take_all(problem)
         cg = LongProjectedCG()
         band = Band(factor, problem, cg_spent=lambda: cg.spent)
-        solvers: list[FaceSolver] = [BandedNewton(band), InteriorPoint(band), cg]
+        solvers: list[FaceSolver] = [BandedNewton(band), BandedInteriorPoint(band), cg]
         return _Plan(working_set, solvers, is_whole=True, patience=_SPARSE_PATIENCE)
 
 
@@ -109,7 +125,7 @@ def _cheapest_step(solvers: list[FaceSolver], subproblem: Subproblem) -> tuple[S
 
 
 def _least_price(solvers: list[FaceSolver], subproblem: Subproblem) -> float:
-    return min(solver.price(subproblem) for solver in solvers)
+    return min((solver.price(subproblem) for solver in solvers), default=np.inf)
 
 
 def _explain(subproblem: Subproblem, prices: dict[str, float]) -> str:

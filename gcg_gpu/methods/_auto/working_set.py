@@ -8,8 +8,10 @@ import numpy as np
 from ..._backend import Array
 from ..._problem import Loss, Point, Problem, ReducedHessian, Run
 from ..._problem.newton import MAX_BLOCK
-from ..._problem.penalty import pressure
+from ..._problem.penalty import clip, pressure
+from ..._problem.resident import largest_resident
 from .face_solver import ChosenSet, Subproblem
+from .splitting import ample_size
 
 #: The least size of a set; the fewest held coordinates in it, as a count and for each free one.
 _SMALLEST, _FEWEST_HELD, _HELD_PER_FREE = 100, 32, 1 / 4
@@ -33,17 +35,22 @@ class WorkingSet:
     def __init__(self, problem: Problem) -> None:
         self._columns: Array = np.empty(0, dtype=np.int64)  # on the host
         self._chosen: ChosenSet | None = None
-        self._free_at_last_change = 0
+        self._free_at_last_change = self._moved_at_last_change = 0
+        self._was_outgrown, self._nearly_square_rounds = False, 0
         self._member = problem.xp.zeros(problem.n, dtype=np.bool_)
 
     def subproblem(self, run: Run, point: Point, multiples: list[float], repeats: int = 0) -> Subproblem:
         assert self._chosen is not None
         return Subproblem(run, point, self._chosen, multiples, repeats)
 
-    def take_all(self, problem: Problem) -> None:
-        """In the natural order, so that no columns are copied."""
+    def take_all(self, problem: Problem) -> bool:
+        """In the natural order, so that no columns are copied. Returns whether the set has changed."""
+        if len(self._columns) == problem.n:
+            return False
+        self._member.fill(True)
         self._columns = np.arange(problem.n)
         self._chosen = ChosenSet(ReducedHessian(problem.loss), self._columns)
+        return True
 
     def update(self, problem: Problem, point: Point, multiple: float, rounds_ahead: int, in_float32: bool) -> bool:
         """For the problem at this multiple of τ. Returns whether a coordinate that was outside had to come in.
@@ -54,38 +61,48 @@ class WorkingSet:
         if reduced and reduced.loss is not loss:  # a path has changed the ridge
             reduced = ReducedHessian(loss, reduced.index)
             self._chosen = ChosenSet(reduced, self._columns)
-        if len(self._columns) == problem.n:
-            return False
         if problem.n <= _SMALLEST:
-            self.take_all(problem)
-            return True
+            return self.take_all(problem)
 
         state = point.x, point.gradient, point.held, self._member, point.evaluation.irreducible_error
         score, *counts = problem.backend.apply(_scores, *state, loss.scale, multiple, *problem.penalty.terms)
-        free, wanted, missing, held_nonzeros = map(int, counts)
+        free, wanted, missing, held_nonzeros, moved = map(int, counts)
         must_change = missing > 0 or not reduced
         if must_change:
-            size = self._size_for(loss, free)
-            self._free_at_last_change = free
+            size, ample = self._size_for(loss, free), self._ample_size(loss, free, moved)
+            self._free_at_last_change, self._moved_at_last_change = free, moved
             rounds = (rounds_ahead + _FINAL_ROUNDS) * (2 if in_float32 else 1)
-            if self._whole_is_cheaper(loss, size, rounds):
+            if self._whole_is_cheaper(loss, max(size, ample), rounds):
                 self.take_all(problem)
-                return True
-            # As many again as press now, since those that nearly press are likely to do so soon.
-            reduced = self._admit(loss, score, min(size, free + 2 * (wanted - free) + _FEWEST_HELD), size)
+                reduced = ReducedHessian(loss)
+            elif ample >= size:
+                reduced = self._admit(loss, score, ample, ample)
+            else:  # as many again as press now, since those that nearly press are likely to do so soon
+                reduced = self._admit(loss, score, min(size, free + 2 * (wanted - free) + _FEWEST_HELD), size)
         assert reduced is not None
-        self._chosen = ChosenSet(reduced, self._columns, held_nonzeros == 0, free, pressing=wanted - free)
+        is_nearly_square = _NEARLY_SQUARE * loss.rank < free < loss.n / 2
+        self._nearly_square_rounds = self._nearly_square_rounds + 1 if is_nearly_square else 0
+        self._chosen = ChosenSet(
+            reduced, self._columns, held_nonzeros == 0, free, wanted - free, self._nearly_square_rounds
+        )
         return must_change
 
     def _size_for(self, loss: Loss, free: int) -> int:
         held = max(_affordable_columns(loss, free), int(_HELD_PER_FREE * free), _SMALLEST - free, _FEWEST_HELD)
-        were_held = len(self._columns) - self._free_at_last_change
-        became_free = free - self._free_at_last_change
-        if _HUNGRY * became_free > were_held > 0:
+        if self._is_hungry(free - self._free_at_last_change):
             held = max(held, min(free, (loss.rank - free) // _HUNGRY))
-        size = min(free + held, loss.n)
-        fits_a_block = free + _SMALLEST <= MAX_BLOCK and loss.operator.is_dense
-        return min(size, MAX_BLOCK) if fits_a_block else size
+        # A set is cut to a size that still has a dense block, on the device or on the host.
+        blocks = (largest_resident(loss), MAX_BLOCK) if loss.operator.is_dense else ()
+        return min(free + held, loss.n, *(block for block in blocks if free + _SMALLEST <= block))
+
+    def _ample_size(self, loss: Loss, free: int, moved: int) -> int:
+        """Once the support has outgrown a set, as many coordinates as splitting takes at little extra cost."""
+        self._was_outgrown |= self._is_hungry(moved - self._moved_at_last_change)
+        return min(ample_size(loss, free), loss.n) if self._was_outgrown else 0
+
+    def _is_hungry(self, taken_up: int) -> bool:
+        were_held = len(self._columns) - self._free_at_last_change
+        return _HUNGRY * taken_up > were_held > 0
 
     def _whole_is_cheaper(self, loss: Loss, size: int, rounds: int) -> bool:
         """A tall X can be cheaper as one whole Gram matrix than as many rounds of products."""
@@ -94,7 +111,8 @@ class WorkingSet:
             return False
         if size >= _NEARLY_WHOLE * n:
             return True
-        return n <= min(MAX_BLOCK, m) and operator.gram_cost(n) <= _PASSES_A_ROUND * rounds * operator.pass_cost
+        round_cost = _PASSES_A_ROUND * operator.pass_cost + loss.backend.rates.round
+        return n <= min(MAX_BLOCK, m) and operator.gram_cost(n) <= rounds * round_cost
 
     def _admit(self, loss: Loss, score: Array, count: int, size: int) -> ReducedHessian:
         """Bring in the `count` best scores. Beyond `size`, each takes the slot of a member with a low score."""
@@ -117,11 +135,13 @@ class WorkingSet:
 def _scores(
     xp: Any, x: Array, g: Array, held: Array, member: Array, rounding: float, scale: Array, multiple: float, *terms: Any
 ) -> tuple[Any, ...]:
-    """Also counts the free coordinates, those that are needed, those of them outside the set, and held nonzeros."""
+    """Also counts the free coordinates, those that are needed, those of them outside the set, held nonzeros,
+    and those that have moved from the origin."""
     tau, lower, upper = terms
     score = xp.where(held, pressure(xp, x, g, None if tau is None else multiple * tau, lower, upper) / scale, xp.inf)
     needed = score > rounding
-    return score, *map(xp.count_nonzero, (~held, needed, needed & ~member, held & (x != 0)))
+    moved = x != (0 if lower is None else clip(xp, 0.0, lower, upper))
+    return score, *map(xp.count_nonzero, (~held, needed, needed & ~member, held & (x != 0), moved))
 
 
 def _affordable_columns(loss: Loss, free: int) -> int:

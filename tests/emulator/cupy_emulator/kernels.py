@@ -8,12 +8,14 @@ import sys
 from pathlib import Path
 
 from . import native, runtime
-from .meter import THREAD_BYTES, Gap, meter
+from .meter import MULTIPROCESSORS, THREAD_BYTES, Gap, meter
 
 _programs, _modules, _functions = {}, {}, {}
 _FMA = ["-mfma", "-ffp-contract=fast", "-fexpensive-optimizations"] * (" fma " in Path("/proc/cpuinfo").read_text())
 _FLAGS = [*_FMA, "-fpermissive", "-fno-strict-aliasing", "-fvisibility=hidden", "-fno-gnu-unique", "-fwrapv"]
 _CUPY_HEADERS = "".join(f"#include <cupy/{name}.cuh>\n" for name in ("complex", "carray", "atomics"))
+#: The most vector entries that each CG kernel reads or writes for one coordinate.
+_CG_ENTRIES = {"cg_start": 6, "cg_measure": 5, "cg_update": 10, "cg_turn": 4, "cg_whole_step": 19}
 cuda = None  # CuPy's driver module
 
 
@@ -35,6 +37,22 @@ def _header_flags(with_cupy):
     header.touch()  # g++ takes the .gch beside it
     native.build(text, [*flags, "-x", "c++-header", "-c"], header.with_suffix(".h.gch"))
     return [*flags, "-include", str(header)]
+
+
+def _loop_entries(source, name):
+    """For a kernel of the solver, the entries moved in one turn of each loop. Their lengths are its first arguments."""
+    if "FOR_EACH" not in source:
+        return None
+    if name in _CG_ENTRIES:
+        return [_CG_ENTRIES[name]]
+    if not name.startswith("fused_"):
+        raise Gap(f"the work of the looping kernel {name}")
+    loops = source.partition(f"KERNEL {name}(")[2].split("FOR_EACH")[1:]
+    return [len(set(re.findall(r"\b(?:in|out)\d+\[\w+\]", loop))) for loop in loops]
+
+
+def _argument(arguments, place):
+    return ctypes.c_size_t.from_address(ctypes.c_size_t.from_address(arguments + 8 * place).value).value
 
 
 class Nvrtc:
@@ -105,22 +123,26 @@ class Driver:
             [place for place in range(64) if mask >> place & 1],
             bool(re.search(r"__(sync|shfl|any|all|ballot)", source)),
             "double" not in source,  # CuPy flushes float32 subnormals to 0, but x86 would flush float64's too
+            _loop_entries(source, name),
         )
         return handle
 
     def launchKernel(function, gx, gy, gz, bx, by, bz, shared, stream, arguments, extra):
-        name, device, entry, pointers, barriers, flush = _functions[function]
+        name, device, entry, pointers, barriers, flush, loops = _functions[function]
         if not (0 < bx * by * bz <= 1024 and 0 < gx < 2**31 and 0 < gy < 65536 and 0 < gz < 65536):
             raise cuda.CUDADriverError(1)
         if device != runtime.current.device:
             raise cuda.CUDADriverError(400)
         for place in pointers:
-            slot = ctypes.c_size_t.from_address(arguments + 8 * place).value
-            pointer = ctypes.c_size_t.from_address(slot).value
+            pointer = _argument(arguments, place)
             runtime.require(pointer, bool(pointer))
         meter.kernels[name] += 1
         meter.streams.add(stream)
-        meter.charge(gx * gy * gz * bx * by * bz * THREAD_BYTES)
+        if loops is None:
+            meter.charge(gx * gy * gz * bx * by * bz * THREAD_BYTES)
+        else:
+            entries = sum(count * _argument(arguments, place) for place, count in enumerate(loops))
+            meter.charge(8 * entries * max(MULTIPROCESSORS / gx, 1))
         _scheduler()(entry, arguments, gx, gy, gz, bx, by, bz, barriers, flush)
 
 

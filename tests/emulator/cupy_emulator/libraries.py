@@ -1,4 +1,4 @@
-"""cuBLAS, cuSPARSE and Thrust, at the level of pointers, by NumPy and SciPy.
+"""cuBLAS, cuSPARSE, cuSOLVER and Thrust, at the level of pointers, by NumPy and SciPy.
 
 Real float32 and float64 only. Every array must lie on the current device, and handles belong to one device.
 The libraries' work space is unknown, so it is given as 0. The product of two sparse matrices and cuSOLVER's
@@ -13,13 +13,17 @@ import sys
 from types import SimpleNamespace
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 
 from . import native, runtime
-from .meter import Gap, meter
+from .meter import LAUNCH, Gap, meter
 
 _objects = {}
 _INDICES = {2: np.int32, 3: np.int64}
+#: Factors and triangular solves reach this share of the arithmetic's speed. They also go through panels of this many
+#: columns in turn, and each takes as long as a launch.
+_TRIANGULAR_EFFICIENCY, _FACTOR_PANEL, _SOLVE_PANEL = 0.5, 64, 128
 
 
 def _real(code):
@@ -105,8 +109,21 @@ def _dense_sum(dtype):
     return _call()(geam)
 
 
+def _rank_update(dtype):
+    def syrk(upper, transpose, n, k, alpha, a, lda, beta, c, ldc):
+        _check(upper == 0, "the upper triangle, in this emulator")
+        A, C = _operand(transpose, a, dtype, n, k, lda), _matrix(c, dtype, n, n, ldc)
+        meter.charge(A.nbytes + C.nbytes, n * (n + 1) * k * A.itemsize / 8)
+        whole = C.copy(order="F")
+        _update(whole, alpha, (A @ A.T).T, beta)
+        np.copyto(C, whole, where=np.tri(n, dtype=bool))
+
+    return _call()(syrk)
+
+
 class Cublas:
     create, destroy = _new, _drop
+    ssyrk, dsyrk = _rank_update(np.float32), _rank_update(np.float64)
     sgeam, dgeam = _dense_sum(np.float32), _dense_sum(np.float64)
 
     def getVersion(handle):
@@ -290,8 +307,31 @@ class Cusparse:
         _objects[sparse].array[:] = _objects[dense].array[_objects[sparse].indices]
 
 
+def _charge_triangular(matrix, size, multiply_adds, panels):
+    meter.charge(size, multiply_adds * matrix.itemsize / 4 / _TRIANGULAR_EFFICIENCY)
+    meter.work += LAUNCH * panels
+
+
+def _cholesky(dtype):
+    def potrf(upper, n, a, lda, space, size, info):
+        _check(upper == 0, "the upper triangle, in this emulator")
+        A = _matrix(a, dtype, n, n, lda)
+        _charge_triangular(A, A.nbytes, n**3 / 6, n / _FACTOR_PANEL)
+        A[...], _vector(info, np.int32, 1)[0] = scipy.linalg.get_lapack_funcs("potrf", [A])(A, lower=1, clean=0)
+
+    def potrs(upper, n, count, a, lda, b, ldb, info):
+        _check(upper == 0, "the upper triangle, in this emulator")
+        A, B = _matrix(a, dtype, n, n, lda), _matrix(b, dtype, n, count, ldb)
+        _charge_triangular(A, A.nbytes + 4 * B.nbytes, n * n * count, 2 * n / _SOLVE_PANEL)
+        B[...], _vector(info, np.int32, 1)[0] = scipy.linalg.get_lapack_funcs("potrs", [A])(A, B, lower=1)
+
+    return _call()(potrf), _call()(potrs)
+
+
 class Cusolver:
-    """Only enough for `cupyx.scipy.sparse.linalg` to import."""
+    create, destroy = _new, _drop
+    spotrf_bufferSize = dpotrf_bufferSize = _no_space
+    (spotrf, spotrs), (dpotrf, dpotrs) = _cholesky(np.float32), _cholesky(np.float64)
 
     def _getVersion():
         return 11, 7, 5
@@ -328,7 +368,7 @@ patch_cublas, patch_cusparse, patch_thrust = (
 
 def patch_cusolver(module):
     native.replace(module, Cusolver, keep=_KEEP)
-    native.replace_c_table(module, SimpleNamespace(_getVersionNumber=Cusolver._getVersionNumber))
+    native.replace_c_table(module, SimpleNamespace(_getVersionNumber=Cusolver._getVersionNumber, create=_new))
 
 
 def patch_loader(package):

@@ -10,8 +10,10 @@ MEMORY, LINK, ARITHMETIC = 1e12, 12e9, 5e12
 LAUNCH, CALL, WAIT = 25e-6, 60e-6, 25e-6
 #: Shorter pauses between two calls on the device are that share, which emulation inflates. They are not measured.
 LEAST_HOST_WORK = 5e-4
-#: What a kernel's thread is taken to move. That is too little for one that loops.
+#: What a thread of one of CuPy's kernels is taken to move. The solver's own kernels loop, and are charged for that.
 THREAD_BYTES = 48
+#: Each can run a block, and has its share of the memory's speed.
+MULTIPROCESSORS = 108
 
 
 class Gap(Exception):
@@ -59,9 +61,11 @@ class Meter:
 
     def model(self):
         """Seconds since `reset` on the model's GPU, with no overlap. Only `host` is measured, for one thread."""
+        return {"host": self._host + time.process_time() - self._left, **self.modelled()}
+
+    def modelled(self):
         launches = self.launches + self.copies + self.uploads
         return {
-            "host": self._host + time.process_time() - self._left,
             "latency": LAUNCH * launches + CALL * self.library_calls + WAIT * self.waits,
             "device": self.work,
             "link": (self.bytes_up + self.bytes_down) / LINK,

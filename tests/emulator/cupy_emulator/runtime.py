@@ -1,11 +1,10 @@
-"""The CUDA runtime: devices, memory and copies. All work is done at once, so streams and events only have names."""
+"""The CUDA runtime: devices, memory and copies. All work is done at once, so streams only have names."""
 
 import bisect
 import ctypes
 import itertools
 import os
 import threading
-import time
 
 from . import native
 from .meter import meter
@@ -85,7 +84,7 @@ class Runtime:
     deviceSynchronize = streamSynchronize = eventSynchronize = _wait
 
     def eventRecord(event, stream):
-        return _events.update({event: time.perf_counter()})
+        _events[event] = sum(meter.modelled().values())  # so a program that times the device finds the model's rates
 
     def eventDestroy(event, events=_events):
         return events.pop(event, None)
