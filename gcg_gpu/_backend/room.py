@@ -44,6 +44,13 @@ class Room:
         flat = self._entries(borrower, k * k).view(dtype)
         return [square.T for square in flat.reshape(-1, k, k)]
 
+    def vacate(self) -> None:
+        """Give the buffer back, for the tiles of a block that goes to the host."""
+        with self._lock:
+            if self._buffer is not None and self._borrower() is None:
+                self._buffer = None
+                self._backend.release_memory()
+
     def _entries(self, borrower: object, count: int) -> Array:
         backend, whole = self._backend, self.largest**2
         with self._lock:

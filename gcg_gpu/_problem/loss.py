@@ -72,6 +72,8 @@ class ReducedHessian:
 
         `in_float32` allows the errors of float32 arithmetic.
         """
+        if (room := self.loss.operator.room) is not None:
+            room.vacate()
         block = self.loss.block(self, new, in_float32)
         if not self.loss.operator.has_entries:
             self.loss.blame_operator(float(block.sum()))
