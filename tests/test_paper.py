@@ -43,8 +43,8 @@ def test_tpcg_keeps_to_its_face_and_its_step_bounds(seed, rank, upper, monkeypat
     point, epsilon, calls = run.start, np.full(8, 1e-7), []
     face, tpcg1 = run.problem.face(point, release=True), _tpcg.tpcg1
 
-    def checked_tpcg1(run, face, x, gradient, epsilon):
-        found = tpcg1(run, face, x, gradient, epsilon)
+    def checked_tpcg1(run, face, x, *rest):
+        found = tpcg1(run, face, x, *rest)
         calls.append(found)
         assert (found.x[~face.free] == x[~face.free]).all()
         assert (found.x >= face.lower).all() and (found.x <= face.upper).all()

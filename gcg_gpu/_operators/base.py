@@ -229,6 +229,14 @@ class Operator:
     def principal(self, index: Array) -> "Operator":
         return Subset(self, index, square=True)
 
+    def compact(self) -> "Operator":
+        """For a subset that is to be multiplied many times: a copy, though a larger one than `columns` would make."""
+        return self
+
+    def copy_of(self, index: Array, square: bool) -> "Operator | None":
+        """The means behind `compact`."""
+        return None
+
     def dense(self) -> Array:
         """All of it, in float64 and Fortran order, on the host: for a few columns."""
         (m, n), matrix64 = self.shape, self.in_float64()
@@ -331,6 +339,9 @@ class Subset(Operator):
 
     def _rmatvec(self, r: Array) -> Array:
         return self._whole.rmatvec(r)[self._index]
+
+    def compact(self) -> Operator:
+        return self._whole.copy_of(self._index, self._square) or self
 
     def gram(self, index: Array | None, new: Rows, centring: Centring, in_float32: bool = False) -> np.ndarray:
         return self._whole.gram(self._index if index is None else self._index[index], new, centring, in_float32)

@@ -27,6 +27,9 @@ class Centred(Operator):
     def columns(self, index: Array) -> Operator:
         return Centred(self._raw.columns(index), self._centring.part(slice(None), index))
 
+    def compact(self) -> Operator:
+        return Centred(self._raw.compact(), self._centring)
+
     def dense(self) -> Array:
         columns, (means, roots) = self._raw.dense(), map_arrays(self._centring, self.backend.download)
         if means is not None:

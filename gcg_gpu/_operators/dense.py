@@ -20,6 +20,8 @@ _ALL = slice(None)
 _MAX_HELD_OF_MAPPED = 1 << 28
 #: A copy of some columns may take this share of the matrix, or this many bytes if that is more.
 _SUBSET_SHARE, _MIN_SUBSET_BYTES = 1 / 16, 1 << 22
+#: The share for a copy that is asked for outright, by `compact`.
+_COMPACT_SHARE = 1 / 2
 #: On the host, a slab of rows for a Gram block has this many tiles' entries and at least this many rows, for BLAS.
 _TILES_A_SLAB, _MIN_SLAB_ROWS = 4, 256
 #: Up to this share of the columns are quicker to gather for a product, in pieces of this size, than to pass over all.
@@ -53,11 +55,14 @@ class Dense(Operator):
     def workspace(self, wanted: int) -> int:
         return self.backend.workspace(wanted, self._array.nbytes, self.vector_bytes)
 
+    def _copy_bytes(self, share: float) -> int:
+        """What a copy of some columns may take."""
+        wanted = max(int(share * self._array.nbytes), _MIN_SUBSET_BYTES)
+        return self.workspace(min(wanted, _MAX_HELD_OF_MAPPED) if self._mapped else wanted)
+
     @cached_property
     def _subset_bytes(self) -> int:
-        """What a copy of some columns may take."""
-        wanted = max(int(_SUBSET_SHARE * self._array.nbytes), _MIN_SUBSET_BYTES)
-        return self.workspace(min(wanted, _MAX_HELD_OF_MAPPED) if self._mapped else wanted)
+        return self._copy_bytes(_SUBSET_SHARE)
 
     @property
     def nbytes(self) -> float:
@@ -162,14 +167,19 @@ class Dense(Operator):
         return shifted, self.backend.xp.zeros_like(means)
 
     def columns(self, index: Array) -> Operator:
-        if index.size * self.shape[0] * self.dtype.itemsize > self._subset_bytes:
-            return super().columns(index)
-        return Dense(self.backend, self._gather(_ALL, index, self.dtype), self.dtype)
+        return self._copy_within(self._subset_bytes, index, square=False) or super().columns(index)
 
     def principal(self, index: Array) -> Operator:
-        if index.size**2 * self.dtype.itemsize > self._subset_bytes:
-            return super().principal(index)
-        return Dense(self.backend, self._array[index[:, None], index].astype(self.dtype, copy=False), self.dtype)
+        return self._copy_within(self._subset_bytes, index, square=True) or super().principal(index)
+
+    def copy_of(self, index: Array, square: bool) -> Operator | None:
+        return self._copy_within(self._copy_bytes(_COMPACT_SHARE), index, square)
+
+    def _copy_within(self, nbytes: int, index: Array, square: bool) -> Operator | None:
+        if index.size * (index.size if square else self.shape[0]) * self.dtype.itemsize > nbytes:
+            return None
+        part = self._array[index[:, None], index] if square else self._gather(_ALL, index, self.dtype)
+        return Dense(self.backend, part.astype(self.dtype, copy=False), self.dtype)
 
     def dense(self) -> Array:
         return np.array(self.backend.download(self._convert(self._array, _ALL, np.float64)), order="F")

@@ -9,6 +9,7 @@ from typing import Any
 
 from .._backend import Array, CGEnd, CGResult, conjugate_gradient
 from .._problem import Face, ReducedHessian, Run
+from ._face_product import FaceProduct
 
 
 def line_search(run: Run, reduced: ReducedHessian, face: Face, x: Array, residual: Array, d: Array) -> Array:
@@ -30,12 +31,15 @@ def _along(xp: Any, d: Array, residual: Array, product: Array, scale: Array) -> 
     return residual @ d, d @ product, xp.abs(d) @ scale
 
 
-def tpcg1(run: Run, face: Face, x: Array, gradient: Array, epsilon: Array) -> CGResult:
-    """Subroutine 1: CG on the face, until |pᵢ| ≤ εᵢ or an iterate reaches the boundary."""
+def tpcg1(run: Run, face: Face, x: Array, gradient: Array, epsilon: Array, product: FaceProduct | None = None) -> CGResult:
+    """Subroutine 1: CG on the face, until |pᵢ| ≤ εᵢ or an iterate reaches the boundary.
+
+    The gradient, and the residual that comes back, count only on the face.
+    """
     loss = run.problem.loss
     found = conjugate_gradient(
         loss.backend,
-        loss.product,
+        product or FaceProduct(loss, face.free),
         x,
         gradient + face.slope,
         face.free.astype(x.dtype),
@@ -50,18 +54,24 @@ def tpcg1(run: Run, face: Face, x: Array, gradient: Array, epsilon: Array) -> CG
     # α_cg = ∞ (footnote 3): go to the boundary. If there is none, this is the ray of Theorem A.2 (ii).
     y = line_search(run, ReducedHessian(loss), face, found.x, found.residual, found.direction)
     reached = bool((face.inside(y).free != face.inside(found.x).free).any())
-    return found._replace(x=y, end=CGEnd.BOUNDARY if reached else CGEnd.FLAT, steps=found.steps + 1)
+    residual = found.residual + loss.product(y - found.x)
+    return found._replace(x=y, residual=residual, end=CGEnd.BOUNDARY if reached else CGEnd.FLAT, steps=found.steps + 1)
 
 
 def tpcg2(run: Run, face: Face, x: Array, gradient: Array, epsilon: Array) -> Array:
     """Subroutine 2: TPCG1 again and again, each time on the smaller face that it reached."""
-    xp, loss = run.problem.xp, run.problem.loss
+    loss, product = run.problem.loss, FaceProduct(run.problem.loss, face.free)
     for _ in range(loss.n + 1):  # Theorem 3.2 (ii)
-        if not bool((face.free & (xp.abs(gradient + face.slope) > epsilon)).any()):  # step 1
+        if not loss.backend.apply(_any_above, face.free, gradient, face.slope, epsilon):  # step 1
             break
-        found = tpcg1(run, face, x, gradient, epsilon)  # step 2
+        found = tpcg1(run, face, x, gradient, epsilon, product)  # step 2
         x = found.x
         if found.end != CGEnd.BOUNDARY or run.expired():
             break
-        face, gradient = face.inside(x), loss.evaluate(x).gradient  # step 3
+        face, gradient = face.inside(x), found.residual - face.slope  # step 3
+        product.narrow_to(face.free)
     return x
+
+
+def _any_above(xp: Any, free: Array, gradient: Array, slope: Array, epsilon: Array) -> Any:
+    return (free & (xp.abs(gradient + slope) > epsilon)).any()
