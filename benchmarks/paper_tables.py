@@ -27,13 +27,13 @@ _PRINTED_2 = [
 ]  # fmt: skip
 
 
-def _run(printed: list[tuple], cap: float | None, limit: float, device: str) -> None:
+def _run(printed: list[tuple], limit: float, device: str, cap: float | None = None, power: int = 2) -> None:
     """A method that runs out of time at one size is not tried at the larger ones."""
     memory, rows, out = 5 if cap is None else 15, [], set()
     columns = ["gcg2v", "gcg3", "gcg4", "fista", methods.IICG(memory), methods.NPG(memory)]
     settings = {"tol": 0, "atol": 1e-2, "max_iter": 10**9, "device": device}
     for size, (cardinality, *times) in enumerate(printed, 1):
-        problem = problems.paper(120 * size, cap)
+        problem = problems.paper(120 * size, cap, power)
         default, cells = solve_lasso(*problem, **settings), []
         for name, method, seconds in zip(_NAMES, columns, times, strict=True):
             cell = "–"
@@ -50,10 +50,10 @@ def _run(printed: list[tuple], cap: float | None, limit: float, device: str) -> 
 
 
 def table1(arguments: Namespace) -> None:
-    _run(_PRINTED_1, None, 120.0, arguments.device)
+    _run(_PRINTED_1, 120.0, arguments.device)
 
 
 def table2(arguments: Namespace) -> None:
-    for cap in (1e6, 1e3):
-        print(f"\nD = min(i², {cap:.0e}), at most {arguments.time_limit:g} s a solve\n")
-        _run(_PRINTED_2, cap, arguments.time_limit, arguments.device)
+    for cap, power in ((1e6, 2), (1e3, 2), (1e3, 1)):
+        print(f"\nD = min(i^{power}, {cap:.0e}), at most {arguments.time_limit:g} s a solve\n")
+        _run(_PRINTED_2, arguments.time_limit, arguments.device, cap, power)

@@ -40,12 +40,12 @@ def _relative(X: Any, y: np.ndarray, ratio: float) -> Lasso:
     return Lasso(X, y, ratio * Lasso(X, y, 0).tau_max)
 
 
-def paper(m: int, cap: float | None = None) -> Lasso:
-    """Lu and Chen's section 5: orthonormal rows, and for Table 2 columns scaled by min(i², cap)."""
-    n, s, rng = m * 512 // 120, m // 6, np.random.default_rng(0)
+def paper(m: int, cap: float | None = None, power: int = 2, seed: int = 0) -> Lasso:
+    """Lu and Chen's section 5: orthonormal rows, and for Table 2 columns scaled by min(i^power, cap)."""
+    n, s, rng = m * 512 // 120, m // 6, np.random.default_rng(seed)
     X = np.linalg.qr(rng.standard_normal((n, m)))[0].T
     if cap is not None:
-        X = X * np.minimum(np.arange(1.0, n + 1) ** 2, cap)
+        X = X * np.minimum(np.arange(1.0, n + 1) ** power, cap)
     x = np.zeros(n)
     x[rng.choice(n, s, replace=False)] = rng.choice([-1.0, 1.0], s)
     return Lasso(np.asfortranarray(X), X @ x + 1e-5 * rng.standard_normal(m), 0.1 if cap is None else 1.0)

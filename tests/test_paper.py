@@ -13,6 +13,8 @@ from gcg_gpu._prepared.lasso_model import LassoModel, Observations
 from gcg_gpu._prepared.qp import QPModel
 from gcg_gpu._problem import Limits, Problem, Run, Stop, Tolerance
 from gcg_gpu.methods import _tpcg
+from gcg_gpu.methods._face_product import FaceProduct
+from gcg_gpu.methods._npg import NonmonotoneSteps
 from gcg_gpu.methods._release import release
 
 
@@ -128,3 +130,38 @@ def test_lower_bounds_never_exceed_the_optimum(seed):
 def test_parameters_are_checked(make, name):
     with pytest.raises(ValueError, match=name):
         make()
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("method", ["gcg1", "gcg2v", "gcg4"])
+def test_the_faces_columns_give_the_same_iterates_with_fewer_full_products(method, order, monkeypatch):
+    X, y = regression(400, 3000, support=30)
+    X, runs = np.asarray(X, order=order), []
+    for _ in range(2):
+        values = []
+        options = {"method": method, "fit_intercept": True, "callback": lambda at: values.append(at.objective)}  # noqa: B023
+        runs.append((solve_lasso(X, y, 120.0, tol=1e-4, **options).n_matvec, values))
+        monkeypatch.setattr(FaceProduct, "_consider_a_copy", lambda self: None)
+    (few, found), (many, expected) = runs
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
+    assert few < (0.9 if method == "gcg4" else 0.2) * many
+
+
+def test_npg_and_iicg_take_their_published_steps():
+    """Three of NPG's, and the first of iiCG's, which is of length 1/‖A‖."""
+    A, b, run = random_run(1, rank=20)
+    point, x, alpha, steps = run.start, run.start.x, A.diagonal().max(), NonmonotoneSteps(run, 5, 0.005)
+    values = [qp_objective(A, b, 0.7, x)]
+
+    def proximal(x, alpha):
+        z = x - (A @ x - b) / alpha
+        return np.sign(z) * np.maximum(np.abs(z) - 0.7 / alpha, 0)
+
+    first = NonmonotoneSteps(run, 5, 0.005, norm := np.linalg.norm(A, 2)).step(point)
+    np.testing.assert_allclose(first.x, proximal(x, norm), atol=1e-13)
+    for _ in range(3):
+        while qp_objective(A, b, 0.7, z := proximal(x, alpha)) > max(values) - 0.005 * alpha * (z - x) @ (z - x):
+            alpha *= 2
+        x, alpha, point = z, (z - x) @ A @ (z - x) / ((z - x) @ (z - x)), steps.step(point)
+        values.append(qp_objective(A, b, 0.7, x))
+        np.testing.assert_allclose(point.x, x, atol=1e-12)

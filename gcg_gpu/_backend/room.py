@@ -4,6 +4,7 @@ import math
 import threading
 import weakref
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,17 +23,14 @@ class Room:
 
     def __init__(self, backend: Backend, matrix_bytes: float, vector_bytes: float) -> None:
         self._backend, self._sizes = backend, (matrix_bytes, vector_bytes)
-        self._nbytes: int | None = None
         self._buffer: Array | None = None
         self._borrower: Callable[[], Any] = lambda: None
         self._lock = threading.Lock()
 
-    @property
+    @cached_property
     def largest(self) -> int:
         """The order of the largest float64 block that fits."""
-        if self._nbytes is None:
-            self._nbytes = self._backend.block_room(*self._sizes)
-        return math.isqrt(self._nbytes // 8)
+        return math.isqrt(self._backend.block_room(*self._sizes) // 8)
 
     @property
     def tile_bytes(self) -> int:

@@ -1,10 +1,11 @@
 """The interleaved ISTA-CG method (Byrd, Nocedal and Solntsev, 2015)."""
 
 from dataclasses import dataclass
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .._backend import Array, CGEnd, CGSettings
 from .._problem import Point, ReducedHessian, Run
+from .._problem.penalty import clip
 from ._npg import NonmonotoneMethod, NonmonotoneSteps, change
 from ._release import face_epsilon
 from ._spectrum import estimate_spectrum
@@ -30,44 +31,53 @@ class IICG(NonmonotoneMethod):
         self._require("c", 0)
 
     def _iterate(self, run: Run) -> NoReturn:
-        point, steps = run.begin(), NonmonotoneSteps(run, self.memory, self.xi)
-        run.patience = 200
+        point, run.patience = run.begin(), 200
         norm = estimate_spectrum(run).norm
+        steps = NonmonotoneSteps(run, self.memory, self.xi, norm)
         while True:
             point = steps.step(point)
-            x = self._cg_phase(run, point, norm)
-            if x is not point.x:
+            x, last_step = self._cg_phase(run, point, norm)
+            if last_step is not None and x is not point.x:
                 before, point = point, run.problem.evaluate(x)
-                rise = change(run.problem, before.x, before.gradient, x, point.gradient)
-                steps.note(rise, x - before.x, point.gradient - before.gradient)
+                steps.note(change(run.problem, before.x, before.gradient, x, point.gradient), *last_step)
             point = run.accept(point)
 
-    def _cg_phase(self, run: Run, point: Point, norm: float) -> Array:
-        problem, penalty, loss, xp = run.problem, run.problem.penalty, run.problem.loss, run.problem.xp
+    def _cg_phase(self, run: Run, point: Point, norm: float) -> tuple[Array, tuple[Array, Array] | None]:
+        """Also returns the last direction that it moved along, with its product."""
+        problem, penalty, loss = run.problem, run.problem.penalty, run.problem.loss
         face, x, gradient, inside = problem.face(point, release=False), point.x, point.gradient, True
-        epsilon = face_epsilon(run, point, 1.0)
+        epsilon, last_step = face_epsilon(run, point, 1.0), None
         flat = 4 * loss.eps * loss.scale_range[0] ** 2
         cg = problem.backend.start_cg(
             x, gradient + face.slope, CGSettings(face.free.astype(x.dtype), limit=epsilon, flat=flat)
         )
         for _ in range(20 * problem.n + 200):
             _, held, norms, _ = penalty.subgradient(x, gradient, loss.scale)
-            # The gradient mapping L·(x − prox(x − g/L)), arranged so that a small g is not lost beside x.
-            mapping = xp.minimum(xp.maximum(norm * x - gradient, -penalty.tau), penalty.tau) + gradient
-            mapping = xp.minimum(xp.maximum(mapping, norm * (x - penalty.upper)), norm * (x - penalty.lower)) * ~held
-            if norms.held > float(mapping @ mapping) or run.expired():
+            on_free = problem.backend.apply(_squared_mapping, x, gradient, held, norm, *penalty.terms)
+            if norms.held > on_free or run.expired():  # the gradient balance
                 break
             d = cg.direction.copy()
-            cg.advance(loss.product(d))
+            cg.advance(product := loss.product(d))
             end, new_gradient = cg.poll()[0], cg.residual - face.slope
             stays = face.contains(cg.x)
             if end == CGEnd.FLAT or not (inside and stays):
                 feasible = end != CGEnd.FLAT and bool((penalty.clip(cg.x) == cg.x).all())
-                needed = self.c * (norms.held + norms.free) / norm
+                needed = self.c * norms.squared / norm
                 if not feasible or change(problem, x, gradient, cg.x, new_gradient) > -needed:
-                    # Back one step, and on to the boundary if that point is in the orthant.
-                    return line_search(run, ReducedHessian(loss), face, x, gradient + face.slope, d) if inside else x
-            x, gradient, inside = cg.x.copy(), new_gradient, stays
+                    if not inside:
+                        break
+                    # Back one step, and on to the boundary.
+                    return line_search(run, ReducedHessian(loss), face, x, gradient + face.slope, d), (d, product)
+            x, gradient, inside, last_step = cg.x.copy(), new_gradient, stays, (d, product)
             if end:
                 break
-        return x
+        return x, last_step
+
+
+def _squared_mapping(xp: Any, x: Array, gradient: Array, held: Array, norm: float, *terms: Any) -> Any:
+    """Of L·(x − prox(x − g/L)) on the free coordinates, arranged so that a small g is not lost beside x."""
+    tau, lower, upper = terms
+    mapping = gradient if tau is None else clip(xp, norm * x - gradient, -tau, tau) + gradient
+    if lower is not None:
+        mapping = clip(xp, mapping, norm * (x - upper), norm * (x - lower))
+    return (mapping * ~held) @ mapping

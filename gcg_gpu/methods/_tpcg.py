@@ -31,7 +31,9 @@ def _along(xp: Any, d: Array, residual: Array, product: Array, scale: Array) -> 
     return residual @ d, d @ product, xp.abs(d) @ scale
 
 
-def tpcg1(run: Run, face: Face, x: Array, gradient: Array, epsilon: Array, product: FaceProduct | None = None) -> CGResult:
+def tpcg1(
+    run: Run, face: Face, x: Array, gradient: Array, epsilon: Array, product: FaceProduct | None = None
+) -> CGResult:
     """Subroutine 1: CG on the face, until |pᵢ| ≤ εᵢ or an iterate reaches the boundary.
 
     The gradient, and the residual that comes back, count only on the face.

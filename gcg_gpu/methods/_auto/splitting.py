@@ -43,10 +43,12 @@ def _round_cost(loss: Loss, k: int, iterations: int = _EXPECTED_ITERATIONS) -> f
     return loss.fill_cost(k, in_float32=True) + rates.resident_inverse(k) + iterations * iteration
 
 
-def ample_size(loss: Loss, free: int) -> int:
-    """The largest set that fits, and on which a round costs little more than on the free coordinates alone."""
-    sizes, allowed = range(largest_resident(loss) + 1), _AMPLE_COST * _round_cost(loss, free)
-    return bisect(sizes, allowed, key=partial(_round_cost, loss)) - 1
+def ample_size(loss: Loss, free: int, least: int) -> int:
+    """The largest set on which a round costs little more than on the free coordinates alone; 0 if below `least`."""
+    most, allowed = largest_resident(loss), _AMPLE_COST * _round_cost(loss, free)
+    if least > most or _round_cost(loss, least) > allowed:
+        return 0
+    return bisect(range(most + 1), allowed, lo=least, key=partial(_round_cost, loss)) - 1
 
 
 class Splitting:

@@ -69,7 +69,8 @@ class WorkingSet:
         free, wanted, missing, held_nonzeros, moved = map(int, counts)
         must_change = missing > 0 or not reduced
         if must_change:
-            size, ample = self._size_for(loss, free), self._ample_size(loss, free, moved)
+            size = self._size_for(loss, free)
+            ample = self._ample_size(loss, free, moved, size)
             self._free_at_last_change, self._moved_at_last_change = free, moved
             rounds = (rounds_ahead + _FINAL_ROUNDS) * (2 if in_float32 else 1)
             if self._whole_is_cheaper(loss, max(size, ample), rounds):
@@ -95,10 +96,10 @@ class WorkingSet:
         blocks = (largest_resident(loss), MAX_BLOCK) if loss.operator.is_dense else ()
         return min(free + held, loss.n, *(block for block in blocks if free + _SMALLEST <= block))
 
-    def _ample_size(self, loss: Loss, free: int, moved: int) -> int:
+    def _ample_size(self, loss: Loss, free: int, moved: int, least: int) -> int:
         """Once the support has outgrown a set, as many coordinates as splitting takes at little extra cost."""
         self._was_outgrown |= self._is_hungry(moved - self._moved_at_last_change)
-        return min(ample_size(loss, free), loss.n) if self._was_outgrown else 0
+        return min(ample_size(loss, free, least), loss.n) if self._was_outgrown else 0
 
     def _is_hungry(self, taken_up: int) -> bool:
         were_held = len(self._columns) - self._free_at_last_change
@@ -119,10 +120,13 @@ class WorkingSet:
         backend, columns = loss.backend, self._columns.copy()
         on_members = score[:0] if self._chosen is None else self._chosen.reduced.take(score)
         best, on_members = backend.download_all(backend.largest(score, count), on_members)
-        new = np.sort(best[~np.isin(best, columns, kind="table")])
+        is_new = np.zeros(loss.n, dtype=np.bool_)
+        is_new[best] = True
+        stays, is_new[columns] = is_new[columns], False
+        new = np.flatnonzero(is_new)
         surplus = min(len(columns) + len(new) - size, len(new))
         if surplus > 0:
-            on_members[np.isin(columns, best, kind="table")] = np.inf
+            on_members[stays] = np.inf
             slots = np.argpartition(on_members, surplus - 1)[:surplus]
             columns[slots], new = new[:surplus], new[surplus:]
         self._columns = np.concatenate([columns, new])
