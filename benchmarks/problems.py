@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.spatial.distance import cdist
 
 
 class Lasso(NamedTuple):
@@ -20,6 +21,13 @@ class Lasso(NamedTuple):
     @property
     def tau_max(self) -> float:
         return float(np.abs(self.X.T @ self.y).max())
+
+
+class ElasticNet(NamedTuple):
+    X: Any
+    y: np.ndarray
+    tau: float
+    ridge: float
 
 
 class Box(NamedTuple):
@@ -51,13 +59,51 @@ def paper(m: int, cap: float | None = None, power: int = 2, seed: int = 0) -> La
     return Lasso(np.asfortranarray(X), X @ x + 1e-5 * rng.standard_normal(m), 0.1 if cap is None else 1.0)
 
 
-def correlated(m: int, n: int, rho: float, ratio: float, support: int = 200) -> Lasso:
+def correlated(m: int, n: int, rho: float, ratio: float, support: int = 200, noise: float = 1 / 3) -> Lasso:
     rng = np.random.default_rng(0)
     X = rng.standard_normal((n, m))
     for j in range(1, n):
         X[j] = rho * X[j - 1] + np.sqrt(1 - rho**2) * X[j]
     signal = rng.standard_normal(support) @ X[rng.choice(n, support, replace=False)]
-    return _relative(X.T, signal + signal.std() / 3 * rng.standard_normal(m), ratio)
+    return _relative(X.T, signal + noise * signal.std() * rng.standard_normal(m), ratio)
+
+
+def elastic_net(m: int, n: int, l1_ratio: float, ratio: float) -> ElasticNet:
+    """Mostly ridge, so that there are more nonzeros than rows."""
+    X, y, _ = correlated(m, n, 0.7, ratio, support=n // 10, noise=0.3)
+    problem = _relative(X, y / y.std(), ratio)
+    return ElasticNet(*problem, ridge=problem.tau * (1 - l1_ratio) / l1_ratio)
+
+
+def text(m: int, n: int, ratio: float) -> Lasso:
+    """Labels of ±1 on unit tf-idf rows, with about 50 words each, drawn by Zipf's law."""
+    rng, frequency = np.random.default_rng(0), 1 / (np.arange(n) + 10.0)
+    rows = np.repeat(np.arange(m, dtype=np.int32), 1 + rng.lognormal(np.log(50), 0.6, m).astype(int))
+    words = rng.choice(n, rows.size, p=frequency / frequency.sum()).astype(np.int32)
+    X = sp.csr_matrix((np.ones(rows.size), (rows, words)), shape=(m, n))
+    X.data = (1 + np.log(X.data)) * (1 + np.log((1 + m) / (1 + X.getnnz(axis=0))))[X.indices]
+    X = (sp.diags(1 / sp.linalg.norm(X, axis=1)) @ X).tocsc()
+    score = X[:, rng.choice(n // 10, 3000, replace=False)] @ rng.standard_normal(3000)
+    score += score.std() / 2 * rng.standard_normal(m)
+    return _relative(X, np.sign(score - np.median(score)), ratio)
+
+
+def kernel_svm(n: int, features: int, C: float) -> Box:
+    """The dual of an SVM with a Gaussian kernel and no bias."""
+    rng = np.random.default_rng(0)
+    Z = rng.standard_normal((n, features))
+    labels = np.sign(Z[:, 0] * Z[:, 1] + np.sin(2 * Z[:, 2]) + Z[:, 3] + 0.5 * rng.standard_normal(n))
+    kernel = np.exp(-cdist(Z, Z, "sqeuclidean") / features)
+    return Box(kernel * np.outer(labels, labels), np.ones(n), np.zeros(n), np.full(n, C))
+
+
+def cube(side: int) -> Box:
+    """As `grid`, in three dimensions."""
+    line = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(side, side))
+    points = (1 + np.indices((side,) * 3).reshape(3, -1)) / (side + 1)
+    bumps = np.prod(np.sin(np.pi * np.random.default_rng(0).uniform(1, 3, (3, 1)) * points), axis=0)
+    A = sp.kronsum(sp.kronsum(line, line), line, format="csr")
+    return Box(A, np.full(side**3, -10 / (side + 1) ** 2), 0.2 * bumps - 0.2, np.full(side**3, np.inf))
 
 
 def _matrix(file: Any) -> Any:

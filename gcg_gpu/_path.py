@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ._backend import Array
 from ._inputs import MatrixLike, Placement
 from ._inputs.checks import as_count, as_flag, as_levels, as_number
+from ._inputs.workload import PATH
 from ._prepared import Levels, Observations, Options, PenaltyInput, PreparedLasso
 from ._result import Path, Progress, warn_unless_done
 from .methods._base import Method
@@ -66,7 +67,9 @@ def lasso_path(
     ridge = as_number(ridge, "ridge")
     multiples = geometric_grid(n_taus, tau_ratio) if taus is None else as_levels(taus, "taus")
     penalty = PenaltyInput(penalty_weights, lower, upper, name="penalty_weights")
-    prepared = PreparedLasso(Placement(X, "X", options.device, beside=y), observations, penalty, ridge=ridge)
+    prepared = PreparedLasso(
+        Placement(X, "X", options.device, beside=y, workload=PATH), observations, penalty, ridge=ridge
+    )
     if taus is None:
         multiples = multiples * (prepared.largest_multiple(options) or 1.0)
     path = prepared.path(Levels(multiples), options, x0)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ._inputs import MatrixLike, Placement
 from ._inputs.checks import as_flag, as_number
+from ._inputs.workload import QP
 from ._prepared import Observations, Options, PenaltyInput, PreparedLasso, PreparedQP
 from ._result import Progress, Result, warn_unless_done
 from .methods._base import Method
@@ -62,7 +63,7 @@ def solve_qp(
     options = Options.checked(
         method=method, tol=tol, max_iter=max_iter, max_time=max_time, device=device, callback=callback, verbose=verbose
     )
-    matrix = Placement(A, "A", options.device, beside=b, beside_name="b")
+    matrix = Placement(A, "A", options.device, beside=b, beside_name="b", workload=QP)
     result = PreparedQP(matrix, b, PenaltyInput(tau, lower, upper)).solve(options, x0)
     if verbose:
         print(result, file=sys.stderr)

@@ -70,7 +70,7 @@ def device(request):
 @pytest.fixture
 def eager(monkeypatch):
     """Under `auto`, every problem is big enough for a GPU."""
-    monkeypatch.setattr(placement, "GPU_MIN_COST", 0)
+    monkeypatch.setattr(placement, "gains_from_a_gpu", lambda *_: True)
 
 
 @pytest.fixture

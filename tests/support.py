@@ -1,6 +1,7 @@
 """Input in every form, and checks that owe nothing to the package."""
 
 import dataclasses
+import re
 from importlib import import_module
 from pathlib import Path
 
@@ -15,6 +16,8 @@ ROOT = Path(__file__).parents[1]
 TECATOR = ROOT / "examples" / "data" / "tecator.csv"
 METHODS = ["auto", "gcg1", "gcg2", "gcg2v", "gcg3", "gcg4", "fista", "iicg", "npg"]
 KINDS = ["dense", "sparse", "operator"]
+LARGE = "a large download: pip install cupy-cuda12x 'cuda-bindings<13' 'cuda-toolkit[nvrtc,cudart]<13'"
+NVRTC_MISSING = "NVRTC is " + LARGE
 
 
 class Device:
@@ -127,3 +130,12 @@ def reference_qp(A, b, tau, lower=-np.inf, upper=np.inf):
     low, high = np.maximum(np.r_[lower, -upper], 0), np.maximum(np.r_[upper, -lower], 0)
     options = {"ftol": 1e-16, "gtol": 1e-12, "maxiter": 50_000}
     return minimize(value_and_gradient, low, jac=True, method="L-BFGS-B", bounds=np.c_[low, high], options=options).fun
+
+
+def assert_compiles(nvrtc, code, architecture):
+    _, program = nvrtc.nvrtcCreateProgram(code.encode("ascii"), b"kernels.cu", 0, [], [])
+    (status,) = nvrtc.nvrtcCompileProgram(program, 1, [f"--gpu-architecture=sm_{architecture}".encode()])
+    nvrtc.nvrtcGetProgramLog(program, log := b" " * nvrtc.nvrtcGetProgramLogSize(program)[1])
+    assert status == nvrtc.nvrtcResult.NVRTC_SUCCESS and not log.strip(b" \0"), log.decode()
+    nvrtc.nvrtcGetCUBIN(program, binary := b" " * nvrtc.nvrtcGetCUBINSize(program)[1])
+    assert all(name.encode() in binary for name in re.findall(r"^KERNEL (\w+)", code, re.M))

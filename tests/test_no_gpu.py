@@ -7,15 +7,15 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support import wide_lasso
+from support import LARGE, NVRTC_MISSING, assert_compiles, chain, wide_lasso
 
 from gcg_gpu import solve_lasso
 from gcg_gpu._backend import devices, fused, twins
 from gcg_gpu._backend.kernel_check import every_operation
 from gcg_gpu._backend.tracing import NUMBER, Vector, trace
 from gcg_gpu._cli import main
-
-_LARGE = "a large download: pip install cupy-cuda12x 'cuda-bindings<13' 'cuda-toolkit[nvrtc,cudart]<13'"
+from gcg_gpu._cli.timings import membrane
+from gcg_gpu._inputs import as_operator, workload
 
 
 def test_no_optional_library_is_imported_unasked():
@@ -54,10 +54,40 @@ def test_without_a_gpu(eager, monkeypatch, capsys, module, reason):
     assert main(["check", "--device", "cuda"]) == 2
 
 
+def dense(m, n):
+    return np.broadcast_to(1.0, (m, n))
+
+
+@pytest.mark.parametrize(
+    ("make", "job", "moves_from"),
+    [
+        (lambda: membrane(500), workload.QP, "cold"),
+        (lambda: membrane(60), workload.QP, "never"),
+        (lambda: chain(10**6), workload.QP, "never"),
+        (lambda: dense(10**4, 10**5), workload.LASSO, "cold"),
+        (lambda: dense(3000, 50_000), workload.LASSO, "warm"),
+        (lambda: dense(2000, 20_000), workload.LASSO, "started"),
+        (lambda: dense(2000, 20_000), workload.CROSS_VALIDATION, "cold"),
+        (lambda: dense(500, 2000), workload.CROSS_VALIDATION, "never"),
+    ],
+)
+def test_auto_weighs_the_work_against_starting_and_compiling(tmp_path, monkeypatch, make, job, moves_from):
+    matrix, found = as_operator(make(), "A"), []
+    monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(devices, "_faults", {})
+    found.append(workload.gains_from_a_gpu(matrix, job))
+    for kernel in range(80):
+        (tmp_path / f"{kernel}.cubin").touch()
+    found.append(workload.gains_from_a_gpu(matrix, job))
+    devices._faults[0] = None
+    found.append(workload.gains_from_a_gpu(matrix, job))
+    assert found == [stage >= ["cold", "warm", "started", "never"].index(moves_from) for stage in range(3)]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("usable", [True, False])
 def test_real_cupy_says_whether_it_has_a_device_and_where_its_cache_is(tmp_path, monkeypatch, usable):
-    cupy = pytest.importorskip("cupy", reason="CuPy is " + _LARGE)
+    cupy = pytest.importorskip("cupy", reason="CuPy is " + LARGE)
     (tmp_path / "file").touch()
     cache = tmp_path / ("folder" if usable else "file") / "kernels"
     monkeypatch.setenv("CUPY_CACHE_DIR", str(cache))
@@ -72,16 +102,11 @@ def test_real_cupy_says_whether_it_has_a_device_and_where_its_cache_is(tmp_path,
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("architecture", [75, 80, 90, 120])
 def test_nvrtc_compiles_the_kernels(dtype, architecture):
-    nvrtc = pytest.importorskip("cuda.bindings.nvrtc", reason="NVRTC is " + _LARGE)
+    nvrtc = pytest.importorskip("cuda.bindings.nvrtc", reason=NVRTC_MISSING)
     vector = Vector(np.dtype(dtype).char, 0)
     traced = [
         trace(every_operation, [vector, vector, Vector("l", 2), NUMBER], "every_operation"),
         trace(twins.subgradient, [vector] * 6, "subgradient"),
     ]
     code = "".join([fused.cg_source(np.dtype(dtype)), *(kernel.source for kernel in traced)])
-    _, program = nvrtc.nvrtcCreateProgram(code.encode("ascii"), b"kernels.cu", 0, [], [])
-    (status,) = nvrtc.nvrtcCompileProgram(program, 1, [f"--gpu-architecture=sm_{architecture}".encode()])
-    nvrtc.nvrtcGetProgramLog(program, log := b" " * nvrtc.nvrtcGetProgramLogSize(program)[1])
-    assert status == nvrtc.nvrtcResult.NVRTC_SUCCESS and not log.strip(b" \0"), log.decode()
-    nvrtc.nvrtcGetCUBIN(program, binary := b" " * nvrtc.nvrtcGetCUBINSize(program)[1])
-    assert all(name.encode() in binary for name in re.findall(r"^KERNEL (\w+)", code, re.M))
+    assert_compiles(nvrtc, code, architecture)

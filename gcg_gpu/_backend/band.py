@@ -34,7 +34,7 @@ class BandFactor(FaceSystem):
 
     def __init__(self, backend: Backend, matrix: SparseMatrix) -> None:
         self._stored, self._n = matrix, matrix.shape[0]
-        self._width = _band_width(backend, matrix)
+        self.width = _band_width(backend, matrix)
         self._rates = backend.rates
         self._order: Array | slice = slice(None)
         self._band: Array | None = None
@@ -43,11 +43,11 @@ class BandFactor(FaceSystem):
     @property
     def cost(self) -> float:
         """Of one factorisation and solve; inf if the band is too large."""
-        return self._rates.band_factor(self._n, self._width)
+        return self._rates.band_factor(self._n, self.width)
 
     @property
     def is_narrow(self) -> bool:
-        return self._width <= _NARROW and self.cost < np.inf
+        return self.width <= _NARROW and self.cost < np.inf
 
     @cached_property
     def _matrix(self) -> SparseMatrix:
@@ -61,27 +61,27 @@ class BandFactor(FaceSystem):
 
     def reorder(self) -> None:
         """Look for an order of the unknowns that lowers the cost."""
-        if self.is_reordered or self._width <= _NARROW:
+        if self.is_reordered or self.width <= _NARROW:
             return
         self.is_reordered = True
         order = reverse_cuthill_mckee(self._matrix, symmetric_mode=True)
-        if (width := int(np.abs(np.subtract(*self._entries(order))).max())) < self._width:
-            self._order, self._width, self._band = order, width, None
+        if (width := int(np.abs(np.subtract(*self._entries(order))).max())) < self.width:
+            self._order, self.width, self._band = order, width, None
 
     def factor(self, free: Array, diagonal: Array) -> Callable[[Array], Array] | None:
         n, order, backend = self._n, self._order, backend_of(free)
         if self._band is None:
             rows, columns = self._entries(order)
-            self._band = np.zeros((self._width + 1, n), order="F")
+            self._band = np.zeros((self.width + 1, n), order="F")
             self._band[np.abs(rows - columns), np.minimum(rows, columns)] = self._matrix.data
         keep = backend.download(free)[order]
         band = self._band.copy(order="F")
         band[0] += backend.download(diagonal)[order]
         if not (whole := keep.all()):
             band[0, ~keep] = 1.0
-            for offset in range(1, self._width + 1):
+            for offset in range(1, self.width + 1):
                 band[offset, : n - offset] *= keep[offset:] & keep[: n - offset]
-        if self._width == 1:  # LAPACK's tridiagonal routines are several times faster
+        if self.width == 1:  # LAPACK's tridiagonal routines are several times faster
             *parts, info = lapack.dpttrf(band[0], band[1, :-1])
             back = lapack.dpttrs
         else:

@@ -7,6 +7,7 @@ import threading
 from contextlib import suppress
 from importlib import import_module
 from importlib.util import find_spec
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from .cuda import CudaBackend
 from .failures import DeviceError, first_line, is_cupy_module, is_out_of_memory
 
 _INSTALL = f"{install_command('cuda12')} (cuda13 for a CUDA 13 driver)"
+#: A cache with this many kernels is taken to hold most of those that a solve needs.
+_WARM_CACHE = 50
 _lock = threading.RLock()
 _backends: dict[int, CudaBackend] = {}
 #: For each device that has been probed, what is wrong with it, or None.
@@ -110,6 +113,17 @@ def import_cupy() -> Any:
 def kernel_cache() -> str:
     """The folder in which CuPy keeps compiled kernels."""
     return os.environ.get("CUPY_CACHE_DIR") or os.path.expanduser(os.path.join("~", ".cupy", "kernel_cache"))
+
+
+def has_started_cuda() -> bool:
+    """Whether this process has used a GPU already."""
+    return None in _faults.values()
+
+
+def has_warm_cache() -> bool:
+    with suppress(OSError), os.scandir(kernel_cache()) as files:
+        return sum(1 for _ in islice(files, _WARM_CACHE)) == _WARM_CACHE
+    return False
 
 
 def _find_kernel_cache() -> None:

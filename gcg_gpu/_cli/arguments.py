@@ -138,5 +138,7 @@ def parser() -> argparse.ArgumentParser:
     _add_solving(fit)
     _add_solving(quadratic)
     command("info", diagnostics.info, "Show versions and devices, and why a GPU is or is not usable.")
-    _add_device(command("check", diagnostics.check, "Solve built-in problems on a device, and verify the answers."))
+    check = command("check", diagnostics.check, "Verify built-in problems on a device, and time a GPU beside the CPU.")
+    check.add_argument("--quick", action="store_true", help="leave out the two large problems that are timed on a GPU")
+    _add_device(check)
     return top

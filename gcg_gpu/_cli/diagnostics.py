@@ -1,10 +1,13 @@
 """`gcg-gpu info` and `gcg-gpu check`."""
 
 import platform
+import re
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,19 +20,31 @@ from .._backend.devices import kernel_cache
 from .._backend.threads import usable_cpus
 from .._inputs import parse_device
 from .terminal import Terminal
+from .timings import membrane, timed_rows
 
 
 def info(arguments: Namespace, terminal: Terminal) -> int:
+    terminal.say(*_machine())
+    return 0
+
+
+def _machine() -> list[str]:
     threads = max((pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"), default=1)
-    terminal.say(
+    return [
         f"gcg-gpu    {__version__} on Python {platform.python_version()}",
         f"libraries  NumPy {np.__version__}, SciPy {scipy.__version__}",
         "face loop  "
         + ("compiled" if face_loop.IS_COMPILED else "NumPy (install with a C compiler for the faster, compiled one)"),
-        f"cpu        {usable_cpus()} usable, {threads} BLAS threads",
+        f"cpu        {_cpu_name()}, {usable_cpus()} usable, {threads} BLAS threads",
         *_gpu_lines(),
-    )
-    return 0
+    ]
+
+
+def _cpu_name() -> str:
+    with suppress(OSError):
+        if named := re.search(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text(errors="replace")):
+            return named[1]
+    return platform.processor() or platform.machine()
 
 
 def _gpu_lines() -> Iterator[str]:
@@ -40,7 +55,9 @@ def _gpu_lines() -> Iterator[str]:
             count = backend.xp.cuda.runtime.getDeviceCount()
             with backend.activate():
                 kernels = "fused kernels checked" if backend.kernels else "fused kernels not in use"
-            yield f"{backend.name:<10} usable: {backend.describe()}, {kernels}"
+                factors = "cuSOLVER checked" if backend.linalg else "no cuSOLVER, so dense factors run on the host"
+            yield f"{backend.name:<10} usable: {backend.describe()}, {kernels}, {factors}"
+            yield f"{'':<10} {backend.speeds or 'its speeds could not be measured, so typical ones are assumed'}"
         except DeviceError as error:
             yield f"gpu        not usable: {error}"
         index += 1
@@ -79,8 +96,7 @@ def _problems() -> Iterator[tuple[str, Callable[..., Result], Callable[[Result],
         y = X[:, :30] @ rng.standard_normal(30) + 0.1 * rng.standard_normal(X.shape[0])
         tau = 0.03 * float(np.abs(X.T @ y).max())
         yield f"{name} lasso", partial(solve_lasso, X, y, tau), partial(_lasso_error, X, y, tau), tol
-    line = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], shape=(60, 60))
-    A, b = scipy.sparse.kronsum(line, line).tocsr(), np.ones(3600)
+    A, b = membrane(60), np.ones(3600)
     yield "bounded QP", partial(solve_qp, A, b, lower=0, upper=150), partial(_box_error, A, b, 150), 1e-6
 
 
@@ -102,4 +118,9 @@ def check(arguments: Namespace, terminal: Terminal) -> int:
         failed |= not passed
         times = "  ".join(f"{result.device} {1e3 * result.time:7.1f} ms" for result in results)
         terminal.say(f"{name:<14} {'ok' if passed else 'FAILED':<6} error {abs(error):.0e}  {times}")
+    if device != "cpu" and not arguments.quick:
+        terminal.say("", "```", *_machine(), "```", "")
+        for line, passed in timed_rows(device):
+            failed |= not passed
+            terminal.say(line)
     return int(failed)

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._extras import require
 from .._inputs import Placement
+from .._inputs.workload import CROSS_VALIDATION, LASSO
 from .._path import geometric_grid
 from .._plot import draw_path, draw_validation
 from .._prepared import Fold, Observations, PenaltyInput, PreparedLasso, Regression
@@ -45,7 +46,9 @@ def run(arguments: Namespace, terminal: Terminal) -> int:
     )
     m, started, validation = len(data.y), perf_counter(), None
     with spread(data.X, arguments.scheduler) as X:
-        matrix, observations = Placement(X, "X", options.device), Observations(data.y, fit_intercept=intercept)
+        is_given = any(level is not None for level in (arguments.alpha, arguments.tau, arguments.tau_ratio))
+        matrix = Placement(X, "X", options.device, workload=LASSO if is_given else CROSS_VALIDATION)
+        observations = Observations(data.y, fit_intercept=intercept)
         penalty = PenaltyInput(1.0, lower, upper)
         prepared = PreparedLasso(matrix, observations, penalty, standardize=not arguments.no_standardize)
         regression = Regression(prepared, options)

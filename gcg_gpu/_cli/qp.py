@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._inputs import Placement
+from .._inputs.workload import QP
 from .._prepared import PenaltyInput, PreparedQP
 from .files.common import Reading
 from .files.dataset import load_matrix, load_vector
@@ -33,7 +34,7 @@ def run(arguments: Namespace, terminal: Terminal) -> int:
     with spread(A, arguments.scheduler) as A:
         terminal.start_solving()
         options, penalty = options.restarted(), PenaltyInput(0.0 if tau is None else tau, lower, upper)
-        result = PreparedQP(Placement(A, "A", options.device), b, penalty).solve(options)
+        result = PreparedQP(Placement(A, "A", options.device, workload=QP), b, penalty).solve(options)
     x = result.x
     record = {"kind": "qp", **outcome(result), "intercept": None, "x": x, "ray": result.ray}
     try:

@@ -31,11 +31,10 @@ from .._backend import (
 from .._backend.threads import serial_small_blocks
 from .._operators import OnHost, Operator
 from .matrices import as_operator
+from .workload import LASSO, Workload, gains_from_a_gpu
 
 T = TypeVar("T")
 
-#: Under `auto`, a smaller matrix is solved before CUDA would have started.
-GPU_MIN_COST = 2e7
 #: Device memory that a solve takes, in units of its matrix: with working columns, or a sparse survey's temporaries.
 _DENSE_COPIES, _SPARSE_COPIES = 1.3, 4
 
@@ -90,6 +89,7 @@ class Placement:
         beside: Any = None,
         beside_name: str = "y",
         home: Home | None = None,
+        workload: Workload = LASSO,
     ) -> None:
         native, vector = as_native(matrix, name), as_native(beside, beside_name)
         #: The matrix where the user keeps it.
@@ -101,7 +101,7 @@ class Placement:
         self.home = home
         self._may_use_cpu = device == "auto"
         owner = backend_of(native) if self.source.backend is CPU and self.source.movable else self.source.backend
-        self._plans = _plans(self.source, owner, device)
+        self._plans = _plans(self.source, owner, device, workload)
         self._placed: Operator | None = None
         #: What each user of the placed matrix keeps beside it. It is all dropped if the GPU gives out.
         self.kept: WeakKeyDictionary[object, Any] = WeakKeyDictionary()
@@ -164,12 +164,12 @@ def _warn_of_cpu(trouble: str) -> None:
     warnings.warn(f"{trouble}; the solve goes on on the CPU", stacklevel=5)
 
 
-def _plans(source: Operator, owner: Backend, device: str) -> list[_Plan]:
+def _plans(source: Operator, owner: Backend, device: str, workload: Workload) -> list[_Plan]:
     """From the fastest to the leanest. `owner` is the device that the user keeps the matrix on."""
     if device == "cpu":
         return [_Plan(CPU)]
     if device == "auto":
-        return [_Plan(_automatic_choice(source, owner))]
+        return [_Plan(_automatic_choice(source, owner, workload))]
     gpu = gpu_backend(int(device[5:]) if ":" in device else owner.index)
     whole, lean = [_Plan(gpu)], [_Plan(gpu, _Holds.WORKING_SET), _Plan(gpu, _Holds.NOTHING)]
     if source.backend is gpu:
@@ -177,8 +177,8 @@ def _plans(source: Operator, owner: Backend, device: str) -> list[_Plan]:
     return whole + lean if _fits(source, gpu) else lean
 
 
-def _automatic_choice(source: Operator, owner: Backend) -> Backend:
-    if owner is CPU and (source.cost < GPU_MIN_COST or not source.movable):
+def _automatic_choice(source: Operator, owner: Backend, workload: Workload) -> Backend:
+    if owner is CPU and not (source.movable and gains_from_a_gpu(source, workload)):
         return CPU
     try:
         gpu = find_gpu(owner.index)

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from .._extras import require
 from .._inputs import MatrixLike
 from .._inputs.checks import as_number
+from .._inputs.workload import Workload
 
 require("sklearn", "sklearn", "gcg_gpu.estimators")
 
@@ -61,7 +62,7 @@ class ElasticNet(MultiOutputMixin, Linear):
         """y may have several columns. Input is checked whatever `check_input` says."""
         alpha, l1_ratio = as_number(self.alpha, "alpha"), as_l1_ratio(self.l1_ratio)
         matrix, targets = self._validated(X, y)
-        regression = self._regression(matrix, targets, sample_weight)
+        regression = self._regression(matrix, targets, sample_weight, Workload(solves=targets.size / len(targets)))
         starts = np.atleast_2d(self.coef_) if self.warm_start and hasattr(self, "coef_") else None
         if starts is not None and starts.shape != (targets[0].size, self.n_features_in_):
             starts = None

@@ -17,6 +17,7 @@ from .. import _result
 from .._backend import CPU, Array, as_native, backend_of, exporter, is_sparse, on_device, on_host, to_host
 from .._inputs import Home, MatrixLike, Placement
 from .._inputs.checks import as_array, as_flag, as_number, as_weights, is_dask
+from .._inputs.workload import Workload
 from .._prepared import Observations, Options, PenaltyInput, PreparedLasso, Regression
 
 _ACCEPTED = {"accept_sparse": ["csc", "csr"], "dtype": [np.float64, np.float32]}
@@ -96,13 +97,13 @@ class Linear(RegressorMixin, BaseEstimator):
             view, target = validate_data(self, view, target, multi_output=True, y_numeric=True, **_ACCEPTED)
         return view, target.toarray() if is_sparse(target) else target
 
-    def _regression(self, X: Any, y: np.ndarray, sample_weight: ArrayLike | None) -> Regression:
+    def _regression(self, X: Any, y: np.ndarray, sample_weight: ArrayLike | None, workload: Workload) -> Regression:
         check_steering(X.shape[1], self.precompute, self.selection, self.random_state)
         lower = self.lower
         if as_flag(self.positive, "positive"):
             lower = 0.0 if lower is None else np.maximum(to_host(as_array(lower, "lower")), 0.0)
         options = Options.checked(tol=self.tol, max_iter=self.max_iter, device=self.device)
-        matrix = Placement(X, "X", options.device, home=Home())
+        matrix = Placement(X, "X", options.device, home=Home(), workload=workload)
         weights = as_weights(sample_weight, matrix.source.shape[0], CPU)
         observations = Observations(y, weights, as_flag(self.fit_intercept, "fit_intercept"))
         check_gram(self.precompute, X, weights, observations.fit_intercept)

@@ -13,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from .._backend import on_host
 from .._inputs import MatrixLike
+from .._inputs.workload import CROSS_VALIDATION
 from .._plot import draw_validation
 from .._prepared import Fold
 from .._validation import Validation
@@ -46,7 +47,7 @@ class CrossValidated(Linear):
         if targets.ndim == 2 and targets.shape[1] > 1:
             raise ValueError(f"{type(self).__name__} takes one target; for several, wrap it in MultiOutputRegressor")
         target = column_or_1d(targets, warn=True)
-        regression = self._regression(matrix, target, sample_weight)
+        regression = self._regression(matrix, target, sample_weight, CROSS_VALIDATION)
         folds = self._folds(matrix, target, sample_weight=sample_weight, groups=on_host(groups, "groups"), **params)
         grids = np.array([alpha_grid(regression, alphas, self.eps, ratio) for ratio in ratios])
 

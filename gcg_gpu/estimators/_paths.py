@@ -12,6 +12,7 @@ from sklearn.utils import check_scalar
 from .._backend import CPU, is_sparse, on_host, to_host
 from .._inputs import Home, MatrixLike, Placement
 from .._inputs.checks import as_array, as_count, as_flag, as_levels, as_number, as_vector, as_weights
+from .._inputs.workload import PATH
 from .._operators import Operator
 from .._prepared import Levels, Observations, Options, PenaltyInput, PreparedLasso, Regression
 from ._base import as_l1_ratio, check_gram, check_steering, warn_unless_optimal
@@ -93,7 +94,7 @@ def enet_path(
         )
 
     options = Options.checked(tol=tol, max_iter=max_iter, device=device, verbose=verbose)
-    matrix = Placement(X, "X", options.device, home=Home())
+    matrix = Placement(X, "X", options.device, home=Home(), workload=PATH)
     m, n = matrix.source.shape
     check_steering(n, precompute, selection, random_state)
     if sample_weight is None:

@@ -12,6 +12,7 @@ from support import assert_proven, chain, on_host, regression, tau_max, to_cupy,
 from gcg_gpu import lasso_path, solve_lasso, solve_qp
 from gcg_gpu._backend import devices
 from gcg_gpu._cli import main
+from gcg_gpu._cli.timings import membrane
 from gcg_gpu.estimators import LassoCV
 
 X, Y = regression(40, 300)
@@ -118,3 +119,10 @@ def test_the_users_own_error_is_not_taken_for_the_devices(cupy):
     X, y, tau = wide_lasso()
     with pytest.raises(RuntimeError, match=r"^mine$"):
         solve_lasso(to_cupy(X), y, tau, callback=callback)
+
+
+def test_auto_moves_a_large_grid_from_a_cold_start(cupy, monkeypatch, tmp_path):
+    monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(devices, "_faults", {})
+    result = solve_qp(membrane(500), np.zeros(500**2), lower=0)
+    assert (result.device, result.status) == ("cuda:0", "optimal")

@@ -5,9 +5,11 @@ import sys
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support import to_cupy
+from support import NVRTC_MISSING, assert_compiles, chain, regression, to_cupy
 
+from gcg_gpu import solve_lasso, solve_qp
 from gcg_gpu._backend import gpu_backend
+from gcg_gpu._backend.fused import with_header
 from gcg_gpu._backend.rates import Rates
 from gcg_gpu._backend.speeds import measured_speeds
 
@@ -68,3 +70,15 @@ def test_a_looping_kernel_is_charged_for_all_that_it_moves(cupy, meter):
     meter.reset()
     gpu_backend().step_to_boundary(*vectors)
     assert meter.launches == 1 and meter.work == pytest.approx(4 * 8 * n / model.MEMORY)
+
+
+def test_nvrtc_compiles_the_kernels_that_solves_have_traced(meter):
+    nvrtc = pytest.importorskip("cuda.bindings.nvrtc", reason=NVRTC_MISSING)
+    X, y = regression(60, 400, support=30)
+    for method in ("auto", "iicg", "gcg2v"):
+        solve_lasso(X, y, 20.0, ridge=1.0, upper=1.5, method=method, device="cuda")
+    solve_qp(chain(400) @ chain(400), np.ones(400), upper=1e7, device="cuda")
+    sources = {traced.source for traced, _ in gpu_backend().kernels._traced.values()}
+    assert len(sources) > 20
+    code = "".join(source.replace("KERNEL fused_", f"KERNEL k{place}_") for place, source in enumerate(sources))
+    assert_compiles(nvrtc, with_header(code), 80)

@@ -1,6 +1,7 @@
 """Every form of input that CuPy has, and the front doors, beside the CPU's answers."""
 
 import json
+import re
 from importlib import import_module
 
 import numpy as np
@@ -11,7 +12,7 @@ from support import TECATOR, assert_proven, chain, on_host, regression, tau_max,
 
 from gcg_gpu import solve_lasso, solve_qp
 from gcg_gpu._backend import gpu_backend
-from gcg_gpu._cli import main
+from gcg_gpu._cli import main, timings
 from gcg_gpu.estimators import LassoCV
 
 
@@ -71,10 +72,15 @@ def test_estimator_on_device_arrays(cupy):
     assert_allclose(model.predict(cupy.asarray(X)).get(), LassoCV(alphas=5, cv=2).fit(X, y).predict(X))
 
 
-def test_check_and_info(device, capsys):
-    assert main(["check", "--device", "cuda" if device.on_gpu else "cpu"]) == main(["info"]) == 0
+def test_check_and_info(device, capsys, monkeypatch):
+    for name, size in {"ROWS": 100, "COLUMNS": 600, "SIDE": 20}.items():
+        monkeypatch.setattr(timings, name, size)
+    assert main(["check", "--device", "cuda" if device.on_gpu else "cpu"]) == 0
     printed = capsys.readouterr().out
-    assert printed.count(" ok ") == 4 and (not device.on_gpu or "fused kernels checked" in printed)
+    assert printed.count(" ok ") == 4 and printed.count("| agree |") == 2 * device.on_gpu
+    assert main(["info"]) == 0
+    for text in (printed, capsys.readouterr().out) if device.on_gpu else ():
+        assert "fused kernels checked, cuSOLVER checked" in text and re.search(r"memory \d+ GB/s.*float64 \d", text)
 
 
 def test_the_readmes_main_job_gives_the_cpus_answer(cupy, capsys):

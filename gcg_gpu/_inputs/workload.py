@@ -1,0 +1,49 @@
+"""Whether a job on a matrix in host memory is expected to end sooner on a GPU. All is judged from shape and pattern."""
+
+from typing import NamedTuple
+
+from .._backend import CPU
+from .._backend.devices import has_started_cuda, has_warm_cache
+from .._backend.rates import UNIT, Speeds
+from .._operators import Operator
+
+#: A solve's work on a CPU, in passes over a dense matrix, and over a sparse one.
+_DENSE_PASSES, _SPARSE_PASSES = 30, 100
+#: On a mesh, CG takes about this many steps for each hop across it, and a solve by its band this many factors.
+_STEPS_A_HOP, _BAND_FACTORS = 5, 20
+#: On a GPU, a solve takes about this share of that, and these seconds for its launches.
+_GPU_SHARE, _LAUNCH_SECONDS = 0.1, 0.03
+#: Seconds to import CuPy and start CUDA, and to compile one solve's kernels.
+_START_SECONDS, _COMPILE_SECONDS = 1.0, 10.0
+#: Later runs find the kernels in the cache, so a job bears only this share of their compiling.
+_COMPILE_SHARE = 1 / 4
+
+
+class Workload(NamedTuple):
+    #: The job's work, in single solves.
+    solves: float = 1
+    #: Whether the matrix is a QP's.
+    is_hessian: bool = False
+
+
+LASSO, QP, PATH, CROSS_VALIDATION = Workload(), Workload(is_hessian=True), Workload(3), Workload(15)
+
+
+def gains_from_a_gpu(matrix: Operator, workload: Workload) -> bool:
+    saved = (1 - _GPU_SHARE) * _cpu_seconds(matrix, workload.is_hessian) - _LAUNCH_SECONDS
+    gain = workload.solves * saved - matrix.nbytes / Speeds().link
+    if gain <= 0 or has_started_cuda():
+        return gain > 0
+    return gain > _START_SECONDS + (0 if has_warm_cache() else _COMPILE_SHARE * _COMPILE_SECONDS)
+
+
+def _cpu_seconds(matrix: Operator, is_hessian: bool) -> float:
+    """Of the part of one solve that a GPU could take."""
+    m, n = matrix.shape
+    band = matrix.band_factor() if is_hessian and m == n else None
+    if band is None:
+        return UNIT * matrix.cost * (_DENSE_PASSES if matrix.is_dense else _SPARSE_PASSES)
+    if band.is_narrow:  # its factor is on the host for every device
+        return 0.0
+    steps = max(_STEPS_A_HOP * n / band.width, _SPARSE_PASSES)
+    return UNIT * min(steps * (matrix.cost + CPU.rates.cg_coordinate * n), _BAND_FACTORS * band.cost)
