@@ -8,8 +8,7 @@ from scipy.optimize import nnls
 from support import Device, assert_proven, qp_objective, reference_qp, regression, tau_max, violation
 
 from gcg_gpu import ConvergenceWarning
-from gcg_gpu._backend import CPU, gpu_backend
-from gcg_gpu._backend.room import Room
+from gcg_gpu._backend import CPU, gpu_backend, room
 from gcg_gpu._inputs.matrices import as_operator
 from gcg_gpu._prepared.lasso_model import LassoModel, Observations
 from gcg_gpu._problem import ReducedHessian
@@ -30,7 +29,7 @@ def chosen(monkeypatch, capsys):
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("kind", [BlockFactor, RowFactor, BlockInverse])
 def test_a_resident_factor_solves_with_the_centred_weighted_block(device, monkeypatch, kind, order):
-    monkeypatch.setattr(Room, "tile_bytes", 2000)
+    monkeypatch.setattr(room, "_TILE_SHARE", 1e-5)
     rng, backend = np.random.default_rng(0), gpu_backend() if device.on_gpu else CPU
     X, weights = rng.standard_normal((30, 90)) * rng.uniform(0.1, 9, 90), rng.random(30)
     X[:, 0] += 1e5  # a mean that is taken out of the entries

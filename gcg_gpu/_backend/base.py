@@ -50,6 +50,8 @@ class Backend:
     poll_interval = 1
     #: The most entries in one tile of a matrix that is worked through in pieces.
     tile_entries = 1 << 18
+    #: The tiles' worth that a pass with few temporaries may share among them. On a CPU, larger ones leave the cache.
+    spare_tiles = 0
 
     @property
     def rates(self) -> Rates:

@@ -32,7 +32,7 @@ _BLOCK_SHARE, _SMALL_SOLVE_BYTES = 0.18, 118e6
 class CudaBackend(Backend):
     index: int
     poll_interval = 8
-    tile_entries = 1 << 24
+    tile_entries, spare_tiles = 1 << 24, 6
 
     def __init__(self, cupy: Any, index: int) -> None:
         self.name, self.index, self.xp = f"cuda:{index}", index, cupy

@@ -12,7 +12,7 @@ from .tracing import NUMBER, Reduction, Traced, Vector, trace
 from .twins import Array, CGEnd, CGSettings
 
 BLOCK = 256
-_MAX_BLOCKS = 1024
+_MAX_BLOCKS = 512
 #: Up to this length, one block does a whole CG step sooner than three launches would.
 ONE_BLOCK_CG = 32 * BLOCK
 _STATE_SLOTS, _PARTIAL_ROWS = 2 * 6, 5  # two of `struct State`, and `enum Row`, in cg.cu

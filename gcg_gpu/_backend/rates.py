@@ -45,7 +45,8 @@ class Rates:
     sparse_line: float = 1
     #: One row or column of a user's operator, which is priced like a fast transform.
     transform_line: float = 20
-    #: Multiply-adds of matrix-matrix arithmetic that are done in one unit, in float64 and in float32.
+    #: Multiply-adds of matrix-matrix arithmetic that are done in one unit, in float64 and in float32. They are
+    #: counted as in a Gram block, whose symmetry saves half of them.
     matmul_speed: float = 20
     matmul_speed32: float = 40
     #: Storing on the host one entry of a Gram block that came from dense columns, or from sparse ones.
@@ -53,8 +54,9 @@ class Rates:
     sparse_gram_entry: float = 4
     #: One multiply-add in a product of two sparse matrices.
     sparse_matmul: float = 8
-    #: Picking one entry out of a stored matrix.
+    #: Picking one entry out of a stored matrix: for the host's block; and scaled, for one that stays on the device.
     gathered_entry: float = 8
+    resident_entry: float = 30
     #: On the host, k³ over this is a Cholesky factor of order k; over the second, one that the face loop builds.
     cholesky_speed: float = 60
     face_loop_speed: float = 30
@@ -85,11 +87,12 @@ class Rates:
             sparse_entry=4.5 * entry,
             sparse_line=2 * entry,
             transform_line=host.transform_line * entry,
-            matmul_speed=speeds.float64 / 2 * UNIT,
-            matmul_speed32=speeds.float32 / 2 * UNIT,
+            matmul_speed=speeds.float64 * UNIT,
+            matmul_speed32=speeds.float32 * UNIT,
             dense_gram_entry=host.dense_gram_entry + sent,
             sparse_gram_entry=host.sparse_gram_entry + sent,
             gathered_entry=host.gathered_entry + sent,
+            resident_entry=6 * entry,
             cg_step=3 * launch,
             cg_coordinate=20 * entry,
             round=50 * launch,
@@ -118,15 +121,15 @@ class Rates:
         return self.resident_entries(rows * k) + rows * k * k / speed
 
     def resident_entries(self, count: float) -> float:
-        return 8 * self.dense_entry * count + 8 * self.launch
+        return self.resident_entry * count + 8 * self.launch
 
     def resident_factor(self, k: int) -> float:
         """With a solve by it."""
-        return k**3 / (3 * self.matmul_speed) + k * self.factor_column + 4 * self.call
+        return k**3 / (2 * self.matmul_speed) + k * self.factor_column + 4 * self.call
 
     def resident_inverse(self, k: int) -> float:
         """In float32, by way of the factor."""
-        return 7 * k**3 / (3 * self.matmul_speed32) + k * self.factor_column + 4 * self.call
+        return 4 * k**3 / self.matmul_speed32 + k * self.factor_column + 4 * self.call
 
     def face_loop(self, k: int) -> float:
         return k**3 / self.face_loop_speed

@@ -32,10 +32,13 @@ class Room:
         """The order of the largest float64 block that fits."""
         return math.isqrt(self._backend.block_room(*self._sizes) // 8)
 
-    @property
-    def tile_bytes(self) -> int:
-        """For the piece of the matrix that is added to a block at a time."""
-        return int(min(_TILE_SHARE * 8 * self.largest**2, _TILES_A_PIECE * 8 * self._backend.tile_entries))
+    def tile(self, square: Array) -> Array:
+        """Flat space of the square's dtype, for the piece of the matrix that is added to it at a time."""
+        backend, buffer, k = self._backend, self._buffer, len(square)
+        count = max(int(min(_TILE_SHARE * self.largest**2, _TILES_A_PIECE * backend.tile_entries)), k)
+        if buffer is not None and square.base is buffer and buffer.size - k * k > count:
+            return buffer[k * k :].view(square.dtype)
+        return backend.xp.empty(count).view(square.dtype)
 
     def squares(self, borrower: object, k: int, dtype: Any) -> list[Array]:
         """One float64 matrix of order k, or two float32 ones, in Fortran order. They last as long as `borrower`."""

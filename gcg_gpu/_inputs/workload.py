@@ -11,8 +11,8 @@ from .._operators import Operator
 _DENSE_PASSES, _SPARSE_PASSES = 30, 100
 #: On a mesh, CG takes about this many steps for each hop across it, and a solve by its band this many factors.
 _STEPS_A_HOP, _BAND_FACTORS = 5, 20
-#: On a GPU, a solve takes about this share of that, and these seconds for its launches.
-_GPU_SHARE, _LAUNCH_SECONDS = 0.1, 0.03
+#: On a GPU, a solve takes about this share of that, and these seconds for launches: once, and in each step on a mesh.
+_GPU_SHARE, _LAUNCH_SECONDS, _STEP_SECONDS = 0.1, 0.06, 1.6e-4
 #: Seconds to import CuPy and start CUDA, and to compile one solve's kernels.
 _START_SECONDS, _COMPILE_SECONDS = 1.0, 10.0
 #: Later runs find the kernels in the cache, so a job bears only this share of their compiling.
@@ -30,20 +30,21 @@ LASSO, QP, PATH, CROSS_VALIDATION = Workload(), Workload(is_hessian=True), Workl
 
 
 def gains_from_a_gpu(matrix: Operator, workload: Workload) -> bool:
-    saved = (1 - _GPU_SHARE) * _cpu_seconds(matrix, workload.is_hessian) - _LAUNCH_SECONDS
+    saved = _seconds_saved(matrix, workload.is_hessian) - _LAUNCH_SECONDS
     gain = workload.solves * saved - matrix.nbytes / Speeds().link
     if gain <= 0 or has_started_cuda():
         return gain > 0
     return gain > _START_SECONDS + (0 if has_warm_cache() else _COMPILE_SHARE * _COMPILE_SECONDS)
 
 
-def _cpu_seconds(matrix: Operator, is_hessian: bool) -> float:
-    """Of the part of one solve that a GPU could take."""
-    m, n = matrix.shape
+def _seconds_saved(matrix: Operator, is_hessian: bool) -> float:
+    """In one solve."""
+    (m, n), saved = matrix.shape, (1 - _GPU_SHARE) * UNIT
     band = matrix.band_factor() if is_hessian and m == n else None
     if band is None:
-        return UNIT * matrix.cost * (_DENSE_PASSES if matrix.is_dense else _SPARSE_PASSES)
+        return saved * matrix.cost * (_DENSE_PASSES if matrix.is_dense else _SPARSE_PASSES)
     if band.is_narrow:  # its factor is on the host for every device
         return 0.0
-    steps = max(_STEPS_A_HOP * n / band.width, _SPARSE_PASSES)
-    return UNIT * min(steps * (matrix.cost + CPU.rates.cg_coordinate * n), _BAND_FACTORS * band.cost)
+    step_cost = matrix.cost + CPU.rates.cg_coordinate * n
+    steps = min(max(_STEPS_A_HOP * n / band.width, _SPARSE_PASSES), _BAND_FACTORS * band.cost / step_cost)
+    return steps * (saved * step_cost - _STEP_SECONDS)

@@ -92,10 +92,10 @@ class Dense(Operator):
             return tile.astype(dtype, copy=False)
         return tile.astype(dtype, order=self._order)
 
-    def _tiles(self, dtype: Any) -> Iterator[tuple[slice, slice, Array]]:
+    def _tiles(self, dtype: Any, enlarged: int = 1) -> Iterator[tuple[slice, slice, Array]]:
         """Each tile is valid until the next: converted ones share a buffer, since fresh pages cost more than a copy."""
         count, length = self.shape[::-1] if self._by_columns else self.shape
-        step, buffer = max(1, self._tile_entries // length), None
+        step, buffer = max(1, enlarged * self._tile_entries // length), None
         for start in range(0, count, step):
             cut = slice(start, start + step)
             rows, columns = (_ALL, cut) if self._by_columns else (cut, _ALL)
@@ -150,12 +150,17 @@ class Dense(Operator):
         xp, (m, n) = self.backend.xp, self.shape
         sums, squares, product = None if reference is None else xp.zeros(n), xp.zeros(n), xp.zeros(n)
         w = xp.ones(m) if weights is None else weights
-        for rows, columns, tile in self._tiles(np.float64):
+        temporaries = 1 + 2 * (reference is not None) + 2 * (not self._direct(np.float64))
+        enlarged = max(1, self.backend.spare_tiles // temporaries)
+        for rows, columns, tile in self._tiles(np.float64, enlarged):
             if sums is not None and reference is not None:
                 tile = tile - reference[columns]
                 sums[columns] += tile.T @ w[rows]
             product[columns] += tile.T @ target[rows]
             squares[columns] += self.backend.column_squares(tile) if weights is None else (tile * tile).T @ w[rows]
+        if enlarged > 1 and m * n > enlarged * self._tile_entries:
+            del tile
+            self.backend.release_memory()  # before lasting vectors are cut from those tiles, and pin them
         return Survey(sums, squares, product)
 
     def diagonal(self, offset: int = 0) -> Array:
@@ -239,9 +244,8 @@ class Dense(Operator):
             backend.xp.arange(m),
             [0.0 if part is None else part[index] for part in (self._shift, means)],
         )
-        step = max(1, self.room.tile_bytes // square.itemsize // len(square))
-        length = index.size if of_rows else m
-        buffer = backend.xp.empty(min(step, length) * len(square), dtype=square.dtype)
+        buffer, length = self.room.tile(square), index.size if of_rows else m
+        step = buffer.size // len(square)
         for start in range(0, length, step):
             rows, columns = (_ALL, slice(start, start + step)) if of_rows else (slice(start, start + step), _ALL)
             by_column = (part if isinstance(part, float) else part[columns] for part in (factors, *offsets))

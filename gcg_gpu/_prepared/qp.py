@@ -87,7 +87,8 @@ class QPModel(Model):
 
 
 def _check_symmetry(A: Operator, scale: Array, eps: float) -> None:
-    u, v = (A.backend.gaussian(A.shape[0], seed) / scale for seed in (1, 2))
+    draw = A.backend.gaussian(A.shape[0], seed=1)
+    u, v = draw / scale, (draw * draw - 1) / scale  # the two are uncorrelated
     forward, backward = A.matvec(u), A.matvec(v)
     left, right, size = A.backend.floats(
         v @ forward, u @ backward, ((forward / scale) ** 2 + (backward / scale) ** 2).sum()

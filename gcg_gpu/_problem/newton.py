@@ -7,7 +7,7 @@ from scipy.linalg import blas, lapack
 
 from .._backend import CPU, Array, conjugate_gradient
 from .loss import Loss, ReducedHessian
-from .resident import BlockFactor, RowFactor, factor_cost, resident_factor
+from .resident import BlockFactor, RowFactor, factor_cost, goes_by_rows, resident_factor
 
 #: Added to the unit diagonal before factoring, since faces can be singular.
 SHIFT = 1e-12
@@ -58,7 +58,7 @@ class HessianSolver:
         loss, k, cg_cost = reduced.loss, reduced.size, np.inf if factor else steps * reduced.cg_step_cost()
         host_cost = reduced.block_cost() + reduced.backend.rates.cholesky(k) if k <= MAX_BLOCK else np.inf
         self._host_is_worth_it = k <= ALWAYS_FACTORED or (k <= MAX_BLOCK and host_cost <= cg_cost)
-        may_reside = k > ALWAYS_FACTORED and is_definite_by_size(loss, k)
+        may_reside = k > ALWAYS_FACTORED and (is_definite_by_size(loss, k) or not goes_by_rows(loss, k))
         if may_reside and factor_cost(loss, k) < min(host_cost / _RESIDENT_GAIN, cg_cost):
             self._resident = resident_factor(reduced, least_shift)
         if self._resident is None and self._host_is_worth_it:

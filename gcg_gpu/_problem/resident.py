@@ -9,6 +9,9 @@ from .._backend import Array, FaceSystem
 from .._operators import Centring
 from .loss import Loss, ReducedHessian
 
+#: With this many columns for each row, the factor is of the rows.
+_WIDE = 1.25
+
 
 def largest_resident(loss: Loss) -> int:
     """The order of the largest such factor that this loss may ask for; 0 for a matrix that is not dense."""
@@ -92,22 +95,22 @@ class BlockInverse(_Resident):
             linalg.solve(factor, self.entries)
 
 
-def _goes_by_rows(loss: Loss, count: int) -> bool:
-    return loss.is_gram and count > loss.operator.shape[0]
+def goes_by_rows(loss: Loss, count: int) -> bool:
+    return loss.is_gram and count > _WIDE * loss.operator.shape[0]
 
 
 def resident_factor(reduced: ReducedHessian, shift: Array | float) -> BlockFactor | RowFactor | None:
-    """The smaller of the two. None if it does not fit, or is not definite."""
+    """Of whichever kind suits the shape. None if it does not fit, or is not definite."""
     if factor_cost(reduced.loss, reduced.size) == math.inf:
         return None
-    factor = (RowFactor if _goes_by_rows(reduced.loss, reduced.size) else BlockFactor)(reduced, shift)
+    factor = (RowFactor if goes_by_rows(reduced.loss, reduced.size) else BlockFactor)(reduced, shift)
     return factor if factor.exists else None
 
 
 def factor_cost(loss: Loss, count: int) -> float:
     """Of `resident_factor` on so many coordinates, and one solve by it."""
     rates, rows = loss.backend.rates, loss.operator.shape[0]
-    by_rows = _goes_by_rows(loss, count)
+    by_rows = goes_by_rows(loss, count)
     if not 0 < (rows if by_rows else count) <= largest_resident(loss):
         return math.inf
     if by_rows:

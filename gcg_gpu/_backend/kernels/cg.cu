@@ -21,7 +21,11 @@ __device__ inline double over_partials(Reduction how, const double* partial, Row
     if (gridDim.x == 1) return partial[row];
     double value = how == LEAST ? ENDLESS : 0;
     for (unsigned i = threadIdx.x; i < gridDim.x; i += BLOCK) value = combine(how, value, partial[row * gridDim.x + i]);
-    return over_block(how, value);
+    __shared__ double result;
+    value = over_block(how, value);
+    if (threadIdx.x == 0) result = value;
+    __syncthreads();
+    return result;
 }
 
 __device__ inline void store_state(State* states, Copy copy, State state) {

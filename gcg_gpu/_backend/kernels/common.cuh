@@ -17,18 +17,22 @@ __device__ inline double combine(Reduction how, double a, double b) {
     return (how == LEAST) == (a < b) ? a : b;
 }
 
-// Every thread of the block must call this, and every one gets the result.
+// Every thread of the block must call this, and thread 0 gets the result. Each stage reads one array and writes the
+// other, so a second call may follow with no barrier between.
 __device__ inline double over_block(Reduction how, double value) {
-    __shared__ double slots[BLOCK];
-    slots[threadIdx.x] = value;
+    const unsigned GROUPS = 16;
+    __shared__ double of_thread[BLOCK], of_group[GROUPS];
+    of_thread[threadIdx.x] = value;
     __syncthreads();
-    for (unsigned half = BLOCK / 2; half > 0; half /= 2) {
-        if (threadIdx.x < half) slots[threadIdx.x] = combine(how, slots[threadIdx.x], slots[threadIdx.x + half]);
-        __syncthreads();
+    if (threadIdx.x < GROUPS) {
+        for (unsigned i = threadIdx.x + GROUPS; i < BLOCK; i += GROUPS) value = combine(how, value, of_thread[i]);
+        of_group[threadIdx.x] = value;
     }
-    double result = slots[0];
     __syncthreads();
-    return result;
+    if (threadIdx.x == 0) {
+        for (unsigned i = 1; i < GROUPS; i++) value = combine(how, value, of_group[i]);
+    }
+    return value;
 }
 
 // `partial` has one row of gridDim.x entries for each quantity.

@@ -19,6 +19,8 @@ _SEPARATE_STEPS = 25
 _GUESS, _CLOSE, _NEXT_OFFER = 1e-2, 1e-11, 1e-3
 #: Below this share there is nothing left to gain.
 _EXHAUSTED = 1e-20
+#: An objective that rises by this many gaps shows that rounding has taken over.
+_LOST = 100
 #: A step stops short of the boundary by a share that follows the gap, between these two.
 _LEAST_MARGIN, _MOST_MARGIN = 1e-6, 0.005
 
@@ -46,10 +48,13 @@ def follow_central_path(run: Run, factor: FaceSystem, point: Point) -> Iterator[
         return
     iterate = _Iterate(run.problem, boxes, factor, point)
     xp, touching = run.problem.xp, boxes.present > 0
-    gap_at_last_offer, guess_was_tried = math.inf, False
+    gap_at_last_offer, guess_was_tried, least_size = math.inf, False, math.inf
     for steps_done in range(_MAX_STEPS):
         gap, size = iterate.measure()
         if not gap > _EXHAUSTED * size or run.expired():
+            break
+        least_size = min(least_size, size)
+        if run.problem.loss.is_gram and size - least_size > _LOST * gap:
             break
         if gap < min(_CLOSE * size, _NEXT_OFFER * gap_at_last_offer):
             gap_at_last_offer = gap
@@ -177,8 +182,9 @@ class _Iterate:
         if not self._boxes.has_two_pieces:
             return self._solve(rhs[0])[None, :]
         # The pieces share one solve; what they exchange does not change x.
-        exchange = self._share[0] * self._inverse_curvature[1] * (rhs[0] - rhs[1])
-        return self._share * self._solve(_total(self._share * rhs)) + self._problem.xp.stack([exchange, -exchange])
+        apply, shares = self._problem.backend.apply, (self._share[0], self._share[1])
+        solved = self._solve(apply(_shared, *shares, rhs[0], rhs[1]))
+        return self._problem.xp.stack(apply(_apart, solved, *shares, rhs[0], rhs[1], self._inverse_curvature[1]))
 
     def centring(self, predictor: _Direction, gap: float) -> Array:
         """Mehrotra's term: aim nearer the boundary if the predictor went far, and make up for its second order."""
@@ -233,3 +239,13 @@ def _centring(xp: Any, slack: Array, present: Array, target: float, change: Arra
 def _advanced(xp: Any, pieces: Array, excess: Array, slack: Array, multiplier: Array, *changes: Any) -> Any:
     move, change, fall, step, multiplier_step = changes
     return pieces + step * move, (1 - step) * excess, *_after(slack, multiplier, change, fall, step, multiplier_step)
+
+
+def _shared(xp: Any, share: Array, other_share: Array, rhs: Array, other_rhs: Array) -> Array:
+    return share * rhs + other_share * other_rhs
+
+
+def _apart(xp: Any, solved: Array, share: Array, other_share: Array, *rest: Array) -> tuple[Array, Array]:
+    rhs, other_rhs, other_inverse_curvature = rest
+    exchange = share * other_inverse_curvature * (rhs - other_rhs)
+    return share * solved + exchange, other_share * solved - exchange

@@ -52,6 +52,8 @@ class Step(NamedTuple):
     is_final: bool = True
     #: How many of the subproblem's multiples need no round any more.
     multiples_passed: int = 1
+    #: Whether the point's face is ill-conditioned, and wrong in a few coordinates at most.
+    needs_pivots: bool = False
 
 
 class FaceSolver(Protocol):

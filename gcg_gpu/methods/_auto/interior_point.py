@@ -60,7 +60,11 @@ class DenseInteriorPoint:
     def step(self, subproblem: Subproblem, rival_price: Callable[[], float]) -> Step | None:
         self._was_tried, problem = True, subproblem.run.problem
         best = _best_offer(NewtonSteps(DenseSystem(problem.loss), problem), subproblem)
-        return None if best is subproblem.point else Step(best, multiples_passed=len(subproblem.multiples))
+        return (
+            None
+            if best is subproblem.point
+            else Step(best, multiples_passed=len(subproblem.multiples), needs_pivots=True)
+        )
 
 
 def _best_offer(steps: NewtonSteps, subproblem: Subproblem) -> Point:
@@ -74,7 +78,8 @@ def _best_offer(steps: NewtonSteps, subproblem: Subproblem) -> Point:
         for steps_left in range(_FINISHING_STEPS if offer.close else 0, -1, -1):
             if candidate.is_no_worse_than(best):
                 best = candidate
-                if run.rule.within_tol(best):
+                # A gap of least squares stays wide while anything presses, however faintly.
+                if run.rule.within_tol(best) and not (problem.loss.is_gram and best.norms.held > 0):
                     return best
             if steps_left:
                 candidate = problem.evaluate(steps.newton_step(run, candidate))

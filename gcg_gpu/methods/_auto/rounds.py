@@ -52,7 +52,7 @@ class Rounds(Solver):
     def iterate(self, run: Run) -> NoReturn:
         point, plan = run.begin(), self._plan_for(run.problem)
         multiples = _continuation(run.problem, point) if run.cold and not plan.is_whole else [1.0]
-        repeats = 0
+        repeats, needs_pivots = 0, False
         while True:
             # Choose the set.
             if self._update_set(run.problem, point, multiples[0], rounds_ahead=len(multiples)):
@@ -60,9 +60,12 @@ class Rounds(Solver):
             subproblem = plan.working_set.subproblem(run, point, multiples, repeats)
 
             # Choose a solver, and step.
-            step, prices = _cheapest_step(self._candidates(plan, subproblem), subproblem)
+            step, prices = _cheapest_step(self._candidates(plan, subproblem, needs_pivots), subproblem)
             multiples = multiples[step.multiples_passed :] or [1.0]
             repeats = repeats + 1 if step.is_final else 0
+            if step.needs_pivots:  # which take a small set
+                needs_pivots = True
+                plan.working_set.clear(is_near=True)
 
             # Check. This raises `Stop` when the run is over.
             run.patience = plan.patience if step.is_final else _CONTINUATION_PATIENCE
@@ -78,10 +81,12 @@ class Rounds(Solver):
             return None
         return subproblem.reduced, self._dense_factor.solve_each(subproblem, multiples, all_final=True)
 
-    def _candidates(self, plan: _Plan, subproblem: Subproblem) -> list[FaceSolver]:
+    def _candidates(self, plan: _Plan, subproblem: Subproblem, needs_pivots: bool) -> list[FaceSolver]:
         """The dense factor is the surest, so no run stalls without having tried it, whatever its price."""
         is_stuck = subproblem.is_final and subproblem.run.idle >= _STUCK and not plan.is_whole
-        return [self._dense_factor] if is_stuck and self._dense_factor.price(subproblem) < np.inf else plan.solvers
+        if (is_stuck or needs_pivots) and self._dense_factor.price(subproblem) < np.inf:
+            return [self._dense_factor]
+        return plan.solvers
 
     def _update_set(self, problem: Problem, point: Point, multiple: float, rounds_ahead: int) -> bool:
         """Returns whether the set has changed."""

@@ -33,8 +33,6 @@ _AMPLE_COST = 2
 _ROUGH_REDUCTION, _FINE_REDUCTION = 0.005, 1e-5
 #: Between the two, it is this many times the held coordinates that press, for each free one.
 _REDUCTION_A_SHARE = 0.02
-#: The block is not kept, so later rounds are likely to form it this many times more.
-_REBUILDS = 2
 
 
 def _round_cost(loss: Loss, k: int, iterations: int = _EXPECTED_ITERATIONS) -> float:
@@ -63,7 +61,7 @@ class Splitting:
         loss, k = subproblem.reduced.loss, subproblem.reduced.size
         if k > largest_resident(loss):
             return math.inf
-        rebuilding = _REBUILDS * loss.fill_cost(k, in_float32=True)
+        rebuilding = loss.fill_cost(k, in_float32=True)  # the block is not kept for the next round
         return (_round_cost(loss, k, self._iterations) + rebuilding) * 2.0**self._failures
 
     def step(self, subproblem: Subproblem, rival_price: Callable[[], float]) -> Step | None:

@@ -33,11 +33,17 @@ class WorkingSet:
     """Coordinates keep their slots, so that what is stored by slot stays valid from round to round."""
 
     def __init__(self, problem: Problem) -> None:
+        self._member = problem.xp.zeros(problem.n, dtype=np.bool_)
+        self.clear()
+
+    def clear(self, is_near: bool = False) -> None:
+        """`is_near` says that the next point's face is nearly right, so that few held coordinates are wanted."""
+        self._is_near = is_near
+        self._member.fill(False)
         self._columns: Array = np.empty(0, dtype=np.int64)  # on the host
         self._chosen: ChosenSet | None = None
         self._free_at_last_change = self._moved_at_last_change = 0
         self._was_outgrown, self._nearly_square_rounds = False, 0
-        self._member = problem.xp.zeros(problem.n, dtype=np.bool_)
 
     def subproblem(self, run: Run, point: Point, multiples: list[float], repeats: int = 0) -> Subproblem:
         assert self._chosen is not None
@@ -69,9 +75,10 @@ class WorkingSet:
         free, wanted, missing, held_nonzeros, moved = map(int, counts)
         must_change = missing > 0 or not reduced
         if must_change:
-            size = self._size_for(loss, free)
+            size = min(free + _SMALLEST, loss.n) if self._is_near else self._size_for(loss, free)
             ample = self._ample_size(loss, free, moved, size)
             self._free_at_last_change, self._moved_at_last_change = free, moved
+            self._is_near &= not reduced or missing <= _SMALLEST
             rounds = (rounds_ahead + _FINAL_ROUNDS) * (2 if in_float32 else 1)
             if self._whole_is_cheaper(loss, max(size, ample), rounds):
                 self.take_all(problem)

@@ -14,8 +14,10 @@ _programs, _modules, _functions = {}, {}, {}
 _FMA = ["-mfma", "-ffp-contract=fast", "-fexpensive-optimizations"] * (" fma " in Path("/proc/cpuinfo").read_text())
 _FLAGS = [*_FMA, "-fpermissive", "-fno-strict-aliasing", "-fvisibility=hidden", "-fno-gnu-unique", "-fwrapv"]
 _CUPY_HEADERS = "".join(f"#include <cupy/{name}.cuh>\n" for name in ("complex", "carray", "atomics"))
-#: The most vector entries that each CG kernel reads or writes for one coordinate.
-_CG_ENTRIES = {"cg_start": 6, "cg_measure": 5, "cg_update": 10, "cg_turn": 4, "cg_whole_step": 19}
+#: The vector entries that each CG kernel reads or writes for one coordinate: always; with a box; with a limit.
+_CG_ENTRIES = {"cg_measure": (2, 3, 0), "cg_update": (7, 2, 1), "cg_turn": (4, 0, 0), "cg_whole_step": (13, 5, 1)}
+#: The places of their arguments that say whether there is a box, and a limit.
+_BOXED, _LIMITED = 6, 9
 cuda = None  # CuPy's driver module
 
 
@@ -39,16 +41,20 @@ def _header_flags(with_cupy):
     return [*flags, "-include", str(header)]
 
 
-def _loop_entries(source, name):
-    """For a kernel of the solver, the entries moved in one turn of each loop. Their lengths are its first arguments."""
+def _entries_moved(source, name):
+    """For a kernel of the solver, a function of its arguments. The first of those are the lengths of its loops."""
     if "FOR_EACH" not in source:
         return None
+    if name == "cg_start":
+        return lambda given: 6 * given(0)
     if name in _CG_ENTRIES:
-        return [_CG_ENTRIES[name]]
+        always, boxed, limited = _CG_ENTRIES[name]
+        return lambda given: (always + boxed * given(_BOXED) + limited * given(_LIMITED)) * given(0)
     if not name.startswith("fused_"):
         raise Gap(f"the work of the looping kernel {name}")
     loops = source.partition(f"KERNEL {name}(")[2].split("FOR_EACH")[1:]
-    return [len(set(re.findall(r"\b(?:in|out)\d+\[\w+\]", loop))) for loop in loops]
+    counts = [len(set(re.findall(r"\b(?:in|out)\d+\[\w+\]", loop))) for loop in loops]
+    return lambda given: sum(count * given(place) for place, count in enumerate(counts))
 
 
 def _argument(arguments, place):
@@ -123,12 +129,12 @@ class Driver:
             [place for place in range(64) if mask >> place & 1],
             bool(re.search(r"__(sync|shfl|any|all|ballot)", source)),
             "double" not in source,  # CuPy flushes float32 subnormals to 0, but x86 would flush float64's too
-            _loop_entries(source, name),
+            _entries_moved(source, name),
         )
         return handle
 
     def launchKernel(function, gx, gy, gz, bx, by, bz, shared, stream, arguments, extra):
-        name, device, entry, pointers, barriers, flush, loops = _functions[function]
+        name, device, entry, pointers, barriers, flush, entries_moved = _functions[function]
         if not (0 < bx * by * bz <= 1024 and 0 < gx < 2**31 and 0 < gy < 65536 and 0 < gz < 65536):
             raise cuda.CUDADriverError(1)
         if device != runtime.current.device:
@@ -138,10 +144,10 @@ class Driver:
             runtime.require(pointer, bool(pointer))
         meter.kernels[name] += 1
         meter.streams.add(stream)
-        if loops is None:
+        if entries_moved is None:
             meter.charge(gx * gy * gz * bx * by * bz * THREAD_BYTES)
         else:
-            entries = sum(count * _argument(arguments, place) for place, count in enumerate(loops))
+            entries = entries_moved(functools.partial(_argument, arguments))
             meter.charge(8 * entries * max(MULTIPROCESSORS / gx, 1))
         _scheduler()(entry, arguments, gx, gy, gz, bx, by, bz, barriers, flush)
 
