@@ -62,6 +62,11 @@ class Backend:
         """None if this device cannot factor dense matrices."""
         return _HOST_LINALG
 
+    @property
+    def lacks_linalg(self) -> bool:
+        """As far as is known without loading a library."""
+        return False
+
     def activate(self) -> AbstractContextManager[Any]:
         return nullcontext()
 

@@ -25,8 +25,8 @@ _WORKSPACE_COPIES = 8
 _WORKSPACE_SHARE = 1 / 40
 #: A small matrix gets this much all the same, if it is free, and any matrix the second.
 _AMPLE_WORKSPACE_BYTES, _MIN_WORKSPACE_BYTES = 1 << 21, 1 << 14
-#: A block may take this share of the matrix, or what a small matrix leaves of this many bytes.
-_BLOCK_SHARE, _SMALL_SOLVE_BYTES = 0.18, 118e6
+#: A block may take this share of a matrix that has that bound on its peak, and these bytes beside a smaller one.
+_BLOCK_SHARE, _BOUNDED_BYTES, _SMALL_MATRIX_ROOM = 0.18, 100e6, 64e6
 
 
 class CudaBackend(Backend):
@@ -54,6 +54,10 @@ class CudaBackend(Backend):
     @cached_property
     def linalg(self) -> Linalg | None:
         return checked_linalg(self.xp)
+
+    @property
+    def lacks_linalg(self) -> bool:
+        return "linalg" in vars(self) and self.linalg is None
 
     def probe(self) -> None:
         """Touch NVRTC, cuBLAS and cuSPARSE: a device can be there while one of them is not."""
@@ -110,7 +114,7 @@ class CudaBackend(Backend):
         return wanted
 
     def block_room(self, matrix_bytes: float, vector_bytes: float) -> int:
-        room = int(max(_BLOCK_SHARE * matrix_bytes, _SMALL_SOLVE_BYTES - matrix_bytes))
+        room = int(_BLOCK_SHARE * matrix_bytes if matrix_bytes >= _BOUNDED_BYTES else _SMALL_MATRIX_ROOM)
         while room > _MIN_WORKSPACE_BYTES and not self.can_hold(vector_bytes + 1.5 * room):
             room //= 2
         return room

@@ -22,6 +22,8 @@ _MAX_HELD_OF_MAPPED = 1 << 28
 _SUBSET_SHARE, _MIN_SUBSET_BYTES = 1 / 16, 1 << 22
 #: The share for a copy that is asked for outright, by `compact`.
 _COMPACT_SHARE = 1 / 2
+#: The survey's enlarged tiles take about this share of the matrix at most.
+_SPARE_SHARE = 0.15
 #: On the host, a slab of rows for a Gram block has this many tiles' entries and at least this many rows, for BLAS.
 _TILES_A_SLAB, _MIN_SLAB_ROWS = 4, 256
 #: Up to this share of the columns are quicker to gather for a product, in pieces of this size, than to pass over all.
@@ -151,14 +153,15 @@ class Dense(Operator):
         sums, squares, product = None if reference is None else xp.zeros(n), xp.zeros(n), xp.zeros(n)
         w = xp.ones(m) if weights is None else weights
         temporaries = 1 + 2 * (reference is not None) + 2 * (not self._direct(np.float64))
-        enlarged = max(1, self.backend.spare_tiles // temporaries)
+        spare_tiles = min(self.backend.spare_tiles, round(_SPARE_SHARE * m * n / self._tile_entries))
+        enlarged = max(1, spare_tiles // temporaries)
         for rows, columns, tile in self._tiles(np.float64, enlarged):
             if sums is not None and reference is not None:
                 tile = tile - reference[columns]
                 sums[columns] += tile.T @ w[rows]
             product[columns] += tile.T @ target[rows]
             squares[columns] += self.backend.column_squares(tile) if weights is None else (tile * tile).T @ w[rows]
-        if enlarged > 1 and m * n > enlarged * self._tile_entries:
+        if enlarged > 1:
             del tile
             self.backend.release_memory()  # before lasting vectors are cut from those tiles, and pin them
         return Survey(sums, squares, product)

@@ -16,7 +16,7 @@ _WIDE = 1.25
 def largest_resident(loss: Loss) -> int:
     """The order of the largest such factor that this loss may ask for; 0 for a matrix that is not dense."""
     room = loss.operator.room
-    return 0 if room is None else room.largest
+    return 0 if room is None or loss.backend.lacks_linalg else room.largest
 
 
 def _add_to_diagonal(square: Array, values: Array | float) -> None:

@@ -61,8 +61,7 @@ class DenseFactor:
             if subproblem.repeats >= _FLOAT32_REPEATS:
                 self._give_up_float32()
         elif point.x.dtype == np.float32:
-            if subproblem.repeats >= _FLOAT32_REPEATS:  # the face is too ill-conditioned for this stage
-                subproblem.run.give_up()
+            subproblem.end_float32_stage_after(_FLOAT32_REPEATS)
         elif subproblem.repeats and not subproblem.run.rule.is_at_floor(point):
             point = subproblem.run.problem.evaluate(_polish(subproblem.run, point))
         return Step(point, is_final=multiples[-1] == 1, multiples_passed=len(multiples))

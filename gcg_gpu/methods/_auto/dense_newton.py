@@ -34,6 +34,7 @@ class DenseNewton:
 
     def step(self, subproblem: Subproblem, rival_price: Callable[[], float]) -> Step | None:
         run, point = subproblem.run, subproblem.point
+        subproblem.end_float32_stage_after(1)
         x = NewtonSteps(DenseSystem(run.problem.loss), run.problem).projected_step(run, point, SEARCH_TRIES)
         if x is None or x is point.x:
             self._slow_steps += 2

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from ..._backend import Array
 from ..._problem import Point, ReducedHessian, Run
 
@@ -39,6 +41,11 @@ class Subproblem:
         whole = run.problem.penalty
         self.x, self.gradient, *terms = reduced.take_each(point.x, point.gradient, whole.tau, whole.lower, whole.upper)
         self.penalty = whole.like(*terms)
+
+    def end_float32_stage_after(self, repeats: int) -> None:
+        """For a solver that should need no more repeats than these, unless float32 vectors are too coarse."""
+        if self.x.dtype == np.float32 and self.repeats >= repeats:
+            self.run.give_up()
 
     def evaluate(self, x: Array) -> Point:
         """The whole problem, with x on the set."""

@@ -65,6 +65,7 @@ class Splitting:
         return (_round_cost(loss, k, self._iterations) + rebuilding) * 2.0**self._failures
 
     def step(self, subproblem: Subproblem, rival_price: Callable[[], float]) -> Step | None:
+        subproblem.end_float32_stage_after(1)
         passed = len(subproblem.multiples) if subproblem.reduced.index is None else 1  # a whole set needs no stages
         inverse, multiple = BlockInverse(subproblem.reduced, self._rho), subproblem.multiples[passed - 1]
         for x in self._answers(subproblem, multiple, inverse) if inverse.exists else ():
