@@ -3,8 +3,8 @@
 from .._backend import Array
 from .._problem import Loss, ReducedHessian
 
-#: Copying columns costs about this share of a pass over the whole matrix, and this many passes over themselves.
-_SEARCH_SHARE, _COPY_PASSES = 0.5, 4
+#: Copying columns costs about this share of a pass over the whole matrix, and with its fresh pages this many over them.
+_SEARCH_SHARE, _COPY_PASSES = 0.5, 12
 #: After a face that could not be copied, the next is tried at this share of its size.
 _RETRY_SHARE = 0.7
 
