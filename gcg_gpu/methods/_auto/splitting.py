@@ -22,7 +22,7 @@ from .face_solver import Step, Subproblem
 
 _RELAXATION = 1.7
 #: ρ at the start, and its range. Below that, the inverse would be beyond float32.
-_FIRST_RHO, _LEAST_RHO, _MOST_RHO = 0.07, 3e-3, 1.0
+_FIRST_RHO, _LEAST_RHO, _MOST_RHO = 0.15, 3e-3, 1.0
 #: Iterations: between two looks at the residual, and expected in a round.
 _BATCH, _EXPECTED_ITERATIONS = 10, 40
 #: Batches in a round: at most, and the fewest that say anything about ρ.
@@ -30,7 +30,7 @@ _MAX_BATCHES, _BATCHES_TO_ADAPT = 40, 3
 #: An ample set makes a round this many times dearer.
 _AMPLE_COST = 2
 #: What a round leaves of its first residual: while many coordinates are still to come, and after that.
-_ROUGH_REDUCTION, _FINE_REDUCTION = 0.005, 1e-5
+_ROUGH_REDUCTION, _FINE_REDUCTION = 0.002, 1e-5
 #: Between the two, it is this many times the held coordinates that press, for each free one.
 _REDUCTION_A_SHARE = 0.02
 
