@@ -1,13 +1,14 @@
-"""The face solvers for large dense faces. The host's own are made dear, so that small problems reach them."""
+"""The face solvers for large faces. `chosen` makes the others dear, so that small problems reach them."""
 
 import re
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from scipy.optimize import nnls
 from support import Device, assert_proven, qp_objective, reference_qp, regression, tau_max, violation
 
-from gcg_gpu import ConvergenceWarning
+from gcg_gpu import ConvergenceWarning, solve_qp
 from gcg_gpu._backend import CPU, gpu_backend, room
 from gcg_gpu._inputs.matrices import as_operator
 from gcg_gpu._prepared.lasso_model import LassoModel, Observations
@@ -108,3 +109,32 @@ def test_without_cusolver_the_other_solvers_take_over(cupy, chosen, monkeypatch)
     X, y = regression(120, 500, support=40)
     assert_proven(X, y, 5.0, Device("cupy").lasso(X, y, 5.0, verbose=True))
     assert chosen() <= {"dense factor", "CG"}
+
+
+def test_an_svm_dual_as_an_operator_takes_hundreds_of_products(device, capsys):
+    rng = np.random.default_rng(0)
+    Z = rng.standard_normal((1500, 20)) / 4
+    F = Z * np.sign(Z[:, :1] + 0.1 * rng.standard_normal((1500, 1)))
+    result = device.qp(F @ F.T, np.ones(1500), lower=0, upper=1, kind="operator", verbose=True)
+    w = F.T @ result.x
+    assert result.converged and result.n_matvec < 1500 and "momentum" in capsys.readouterr().err
+    assert w @ w / 2 + np.maximum(1 - F @ w, 0).sum() == pytest.approx(-result.objective, rel=1e-6)  # the primal
+
+
+def test_cg_hands_a_singular_mesh_to_momentum(capsys):
+    side, eye = 64, sp.identity(64)
+    difference = sp.diags([-1.0, 1.0], [0, 1], shape=(side - 1, side))
+    D = sp.vstack([sp.kron(difference, eye), sp.kron(eye, difference)], format="csr")
+    rng = np.random.default_rng(0)
+    y = np.kron(rng.random((4, 4)), np.ones((16, 16))).ravel() + 0.1 * rng.standard_normal(side**2)
+    result = solve_qp((D @ D.T).tocsr(), D @ y, lower=-0.15, upper=0.15, verbose=True)
+    u = y - D.T @ result.x
+    assert result.converged and "momentum" in capsys.readouterr().err
+    assert (u - y) @ (u - y) / 2 + 0.15 * np.abs(D @ u).sum() == pytest.approx(-result.objective, rel=1e-4)
+
+
+def test_momentum_finds_its_step_for_any_curvature(device):
+    X, y = regression(1100, 1300, support=20)
+    X = (X + 3) * np.logspace(-2, 2, 1300)  # one eigenvalue is a thousand times the diagonal
+    tau = 0.05 * np.abs(X.T @ y).max()
+    assert_proven(X, y, tau, device.lasso(X, y, tau, kind="operator"))

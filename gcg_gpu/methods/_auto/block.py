@@ -15,6 +15,8 @@ class Block:
         self.columns: Array = np.empty(0, dtype=np.int64)
         #: Whether some entries came from float32 arithmetic.
         self.has_float32_entries = False
+        #: How many rows have been computed, in all.
+        self.rows_formed = 0
         self._ridge: Array | None = None
 
     def clear(self) -> None:
@@ -37,6 +39,10 @@ class Block:
         """Whether these rows would stand for the same coordinates after an update to `columns`."""
         return len(columns) >= len(self.columns) and bool((self.columns[rows] == columns[rows]).all())
 
+    def count_new(self, columns: Array) -> int:
+        known = min(len(self.columns), len(columns))
+        return len(columns) - int(np.count_nonzero(self.columns[:known] == columns[:known]))
+
     def update(self, reduced: ReducedHessian, columns: Array, in_float32: bool) -> None:
         """Compute only the rows whose coordinate is new."""
         k, known = len(columns), min(len(self.columns), len(columns))
@@ -48,6 +54,7 @@ class Block:
             new = np.concatenate([changed, np.arange(known, k)]) if len(changed) else slice(known, None)
             self.has_float32_entries |= in_float32
             rows = reduced.block(new, in_float32)
+            self.rows_formed += len(rows)
             if len(rows) == k:
                 self.entries = np.require(rows, requirements=["C", "O"])
             else:

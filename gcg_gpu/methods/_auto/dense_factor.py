@@ -46,9 +46,14 @@ class DenseFactor:
         if reduced.size > MAX_BLOCK:
             return np.inf
         known = min(len(self._block.columns) / reduced.size, 1.0)
-        return (reduced.block_cost() + reduced.backend.rates.face_loop(min(reduced.size, reduced.loss.rank))) * (
-            1 - known**2
-        )
+        face_loop = reduced.backend.rates.face_loop(min(reduced.size, reduced.loss.rank))
+        return (reduced.block_cost() + face_loop) * (1 - known**2)
+
+    def price_of_all_rows(self, subproblem: Subproblem) -> float:
+        """Of those that it has formed, and those that this set needs: for an operator, where each takes products."""
+        reduced = subproblem.reduced
+        rows = self._block.rows_formed + self._block.count_new(subproblem.chosen.columns)
+        return reduced.block_cost() * rows / reduced.size if reduced.size <= MAX_BLOCK else np.inf
 
     def step(self, subproblem: Subproblem, rival_price: Callable[[], float]) -> Step:
         # With every coordinate in the block, the rest of the continuation needs no product.

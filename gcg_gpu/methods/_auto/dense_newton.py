@@ -41,4 +41,4 @@ class DenseNewton:
             return None
         reached = run.problem.evaluate(x)
         self._slow_steps += reached.norms.squared > _SLOW * point.norms.squared
-        return Step(reached)
+        return Step(reached, is_on_all=True)

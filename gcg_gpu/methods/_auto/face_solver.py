@@ -42,6 +42,13 @@ class Subproblem:
         self.x, self.gradient, *terms = reduced.take_each(point.x, point.gradient, whole.tau, whole.lower, whole.upper)
         self.penalty = whole.like(*terms)
 
+    def on_all(self) -> "Subproblem":
+        """The same task, whatever the set."""
+        if self.reduced.index is None:
+            return self
+        chosen = self.chosen._replace(reduced=ReducedHessian(self.reduced.loss), columns=np.empty(0, dtype=np.int64))
+        return Subproblem(self.run, self.point, chosen, self.multiples, self.repeats)
+
     def end_float32_stage_after(self, repeats: int) -> None:
         """For a solver that should need no more repeats than these, unless float32 vectors are too coarse."""
         if self.x.dtype == np.float32 and self.repeats >= repeats:
@@ -61,6 +68,8 @@ class Step(NamedTuple):
     multiples_passed: int = 1
     #: Whether the point's face is ill-conditioned, and wrong in a few coordinates at most.
     needs_pivots: bool = False
+    #: Whether it worked on all coordinates, whatever the set.
+    is_on_all: bool = False
 
 
 class FaceSolver(Protocol):

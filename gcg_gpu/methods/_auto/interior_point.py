@@ -63,7 +63,7 @@ class DenseInteriorPoint:
         return (
             None
             if best is subproblem.point
-            else Step(best, multiples_passed=len(subproblem.multiples), needs_pivots=True)
+            else Step(best, multiples_passed=len(subproblem.multiples), needs_pivots=True, is_on_all=True)
         )
 
 

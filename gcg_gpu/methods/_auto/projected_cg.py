@@ -17,8 +17,8 @@ _EXPECTED_STEPS, _EXPECTED_DENSE_STEPS = 5.0, 250.0
 _RIDGE_STEPS = 10
 #: About this many rounds share what CG has spent so far.
 _ROUNDS = 8
-#: What a round leaves of its first subgradient: on the way to τ, at τ, and where rounds have no set to renew.
-_CONTINUATION_REDUCTION, _FINAL_REDUCTION, _LONG_REDUCTION = 0.5, 0.1, 1e-6
+#: What a round leaves of its first subgradient: on the way to τ, and at τ.
+_CONTINUATION_REDUCTION, _FINAL_REDUCTION = 0.5, 0.1
 #: A CG run stops when its residual has fallen to this share of its start.
 _RUN_REDUCTION = 0.15
 _MIN_CG_STEPS, _MAX_CG_STEPS = 4, 5000
@@ -85,8 +85,8 @@ class ProjectedCG:
     name = "CG"
 
     def __init__(self) -> None:
-        #: The cost of all CG work so far.
-        self.spent = 0.0
+        #: The cost of all CG work so far, and of the runs among it that went far past the face's boundary.
+        self.spent = self.wasted = 0.0
         self._run_length = _MIN_CG_STEPS
         self._last_set: ReducedHessian | None = None
         self._spent_on_last_set = 0.0
@@ -103,23 +103,25 @@ class ProjectedCG:
             norms = penalty.subgradient(subproblem.x, subproblem.gradient, subproblem.reduced.scale).norms
             target = _CONTINUATION_REDUCTION * norms.scaled
         allowed = before + rival_price()
-        x = self._descend(subproblem, penalty, target, lambda: allowed)
+        x = self.descend(subproblem, penalty, target, lambda: allowed - self.spent)
 
         earlier = self._spent_on_last_set if subproblem.reduced is self._last_set else 0.0
         self._spent_on_last_set, self._last_set = earlier + self.spent - before, subproblem.reduced
         # It holds many coordinates at once, so it needs only every other step of the continuation.
         return Step(subproblem.evaluate(x), subproblem.is_final, multiples_passed=2)
 
-    def _descend(self, subproblem: Subproblem, penalty: Penalty, target: float, allowed: Callable[[], float]) -> Array:
-        """Work until the scaled subgradient is within `target`, or all that is spent reaches what is `allowed`."""
+    def descend(
+        self, subproblem: Subproblem, penalty: Penalty, target: float, budget_left: Callable[[], float]
+    ) -> Array:
+        """Work until the scaled subgradient is within `target`, or no budget is left."""
         run, reduced, x, gradient = subproblem.run, subproblem.reduced, subproblem.x, subproblem.gradient
-        backend, limit, jacobi = reduced.backend, _limit(subproblem, target), reduced.scale**-2
+        backend, limit, jacobi = reduced.backend, subgradient_limit(subproblem, target), reduced.scale**-2
         step_cost = reduced.cg_step_cost() + backend.rates.cg_coordinate * reduced.size
         cg = partial(conjugate_gradient, backend, reduced.product, flat=4 * reduced.loss.eps, expired=run.expired)
         reduction = _RUN_REDUCTION
         for faces_done in range(_MAX_FACES):
             v, held, norms, _ = penalty.subgradient(x, gradient, limit)
-            budget = allowed() - self.spent
+            budget = budget_left()
             if norms.scaled <= 1 or (faces_done and (budget <= 0 or run.expired())):
                 break
             if norms.held > _PROPORTION * norms.free:
@@ -147,6 +149,8 @@ class ProjectedCG:
             # Otherwise project.
             reduction = _RUN_REDUCTION
             searched = projected_search(reduced, face, x, residual, found.x - x) if found.steps else None
+            if searched is None or searched.step < 1:
+                self.wasted += (found.steps + _RUN_OVERHEAD) * step_cost
             if searched is not None:
                 x, gradient = searched.x, gradient + searched.product
                 if searched.step < 1:
@@ -158,7 +162,8 @@ class ProjectedCG:
             # If that fails too, TPCG1's truncated steps always lower F.
             self._set_run_length(found.steps // 8)
             found = cg(x, residual, weight, max_steps=max_steps, shrink=shrink, intervals=(face.lower, face.upper))
-            self.spent += (found.steps + _TRUNCATED_RUN_OVERHEAD) * step_cost
+            self.spent += (cost := (found.steps + _TRUNCATED_RUN_OVERHEAD) * step_cost)
+            self.wasted += cost
             x, gradient = found.x, found.residual - face.slope
             if found.end == CGEnd.FLAT:
                 return line_search(run, reduced, face, x, found.residual, found.direction)
@@ -168,22 +173,7 @@ class ProjectedCG:
         self._run_length = min(max(steps, _MIN_CG_STEPS), _MAX_CG_STEPS)
 
 
-class LongProjectedCG(ProjectedCG):
-    """For all coordinates at once. With no set to renew, it goes on until it has cost what its rival would.
-
-    Nothing foretells how long CG will take, so its price is what it has cost so far. A solve then takes at most
-    about twice as long as with the better choice from the start.
-    """
-
-    def price(self, subproblem: Subproblem) -> float:
-        return self.spent
-
-    def step(self, subproblem: Subproblem, rival_price: Callable[[], float]) -> Step:
-        target = _LONG_REDUCTION * subproblem.point.norms.scaled
-        return Step(subproblem.evaluate(self._descend(subproblem, subproblem.penalty, target, rival_price)))
-
-
-def _limit(subproblem: Subproblem, target: float) -> Array:
+def subgradient_limit(subproblem: Subproblem, target: float) -> Array:
     """How small each |vᵢ| must become: enough to stop, but no more than this round can use."""
     run, point = subproblem.run, subproblem.point
     enough = run.rule.epsilon(point, point.penalty_value or point.objective)

@@ -13,8 +13,9 @@ from .dense_factor import DenseFactor
 from .dense_newton import DenseNewton
 from .face_solver import FaceSolver, Step, Subproblem
 from .interior_point import BandedInteriorPoint, DenseInteriorPoint
-from .projected_cg import LongProjectedCG, ProjectedCG, expected_cg_cost
+from .projected_cg import ProjectedCG, expected_cg_cost
 from .splitting import Splitting
+from .whole_iterations import RivalFactor, Turns, WholeCG, WholeMomentum
 from .working_set import WorkingSet
 
 #: From a cold start, each round multiplies τ by this, from τ_max down to the last multiple.
@@ -25,6 +26,10 @@ _SMALL_SPARSE = 200
 _PATIENCE, _SPARSE_PATIENCE, _CONTINUATION_PATIENCE = 4, 8, 1000
 #: After this many of them, the other face solvers have had their chance.
 _STUCK = 2
+#: An operator whose block costs less than this many steps goes straight to the dense factor.
+_ENTRY_STEPS = 30
+#: A wide operator with fewer rows keeps to small sets: its block is cheap, unless momentum steps have spread x out.
+_LOW_RANK = 1000
 #: A path is expected to need one sweep for about this many penalties.
 _PENALTIES_A_SWEEP = 8
 
@@ -69,7 +74,7 @@ class Rounds(Solver):
 
             # Check. This raises `Stop` when the run is over.
             run.patience = plan.patience if step.is_final else _CONTINUATION_PATIENCE
-            point = run.accept(step.point, partial(_explain, subproblem, prices))
+            point = run.accept(step.point, partial(_explain, subproblem, step, prices))
 
     def sweep(self, run: Run, multiples: list[float], penalties_left: int) -> tuple[ReducedHessian, Array] | None:
         """By the dense factor, unless its block would cost more than solving the penalties one at a time."""
@@ -102,6 +107,10 @@ class Rounds(Solver):
     def _new_plan(self, problem: Problem) -> _Plan:
         working_set = WorkingSet(problem)
         factor = problem.loss.band_factor() if problem.n > _SMALL_SPARSE else None
+        if not problem.loss.operator.has_entries and problem.loss.rank >= min(problem.n, _LOW_RANK):
+            turns = Turns(is_changing=True, entry=_ENTRY_STEPS * ReducedHessian(problem.loss).cg_step_cost())
+            by_products: list[FaceSolver] = [RivalFactor(self._dense_factor), WholeMomentum(turns), WholeCG(turns)]
+            return _Plan(working_set, by_products, is_whole=False, patience=_SPARSE_PATIENCE)
         if factor is None:
             dense: list[FaceSolver] = [
                 self._dense_factor,
@@ -113,9 +122,14 @@ class Rounds(Solver):
             return _Plan(working_set, dense, is_whole=False, patience=_PATIENCE)
         # Products with a sparse Hessian cost about as much as vector work, so a smaller set would save nothing.
         working_set.take_all(problem)
-        cg = LongProjectedCG()
-        band = Band(factor, problem, cg_spent=lambda: cg.spent)
-        solvers: list[FaceSolver] = [BandedNewton(band), BandedInteriorPoint(band), cg]
+        turns = Turns(is_changing=False)
+        band = Band(factor, problem, cg_spent=lambda: turns.spent)
+        solvers: list[FaceSolver] = [
+            BandedNewton(band),
+            BandedInteriorPoint(band),
+            WholeCG(turns),
+            WholeMomentum(turns),
+        ]
         return _Plan(working_set, solvers, is_whole=True, patience=_SPARSE_PATIENCE)
 
 
@@ -133,11 +147,12 @@ def _least_price(solvers: list[FaceSolver], subproblem: Subproblem) -> float:
     return min((solver.price(subproblem) for solver in solvers), default=np.inf)
 
 
-def _explain(subproblem: Subproblem, prices: dict[str, float]) -> str:
+def _explain(subproblem: Subproblem, step: Step, prices: dict[str, float]) -> str:
     (chosen, price), *rivals = prices.items()
-    level = "" if subproblem.is_final else f" at {subproblem.multiples[0]:.3g} tau"
+    level = "" if step.is_final else f" at {subproblem.multiples[0]:.3g} tau"
     others = "".join(f", {name} {cost:.1e}" for name, cost in rivals if cost < np.inf)
-    return f"{chosen} on {subproblem.reduced.size} of {subproblem.run.problem.n}{level} (price {price:.1e}{others})"
+    n = subproblem.run.problem.n
+    return f"{chosen} on {n if step.is_on_all else subproblem.reduced.size} of {n}{level} (price {price:.1e}{others})"
 
 
 def _continuation(problem: Problem, point: Point) -> list[float]:
