@@ -26,7 +26,7 @@ def test_it_solves_the_block_and_keeps_a_true_factor(face_loop, seed):
     x = np.clip(rng.standard_normal(k), lower, upper)
     vectors = np.array([x, G @ x - b, tau, lower, upper, np.sqrt(G.diagonal())])
     factor, face, size = np.zeros((k, k)), np.zeros(k, dtype=np.int64), 0
-    for _ in range(200):  # a budget of 0 ends each call after one round
+    for _ in range(1000):  # a budget of 0 ends each call after one round, or one drop
         status, size, _ = face_loop(G, factor, face, size, vectors, 1e-12, 1e-13, 0.0, len(X), 100, 0.0)
         if status == loops.LoopEnd.SOLVED:
             break
@@ -35,6 +35,15 @@ def test_it_solves_the_block_and_keeps_a_true_factor(face_loop, seed):
     assert x @ (G @ x / 2 - b) + tau @ np.abs(x) == pytest.approx(reference_qp(G, b, tau, lower, upper), rel=1e-9)
     np.testing.assert_allclose(vectors[1], G @ x - b, atol=1e-9)
     np.testing.assert_allclose(root.T @ root, G[np.ix_(face, face)], atol=1e-8)
+
+
+def test_a_start_far_past_the_rank_does_not_outlast_the_budget(face_loop):
+    (X, y), k = regression(20, 300), 300
+    G, x = X.T @ X, np.full(k, 0.01)
+    vectors = np.array([x, G @ x - X.T @ y, *np.full((3, k), [[1], [-np.inf], [np.inf]]), np.sqrt(G.diagonal())])
+    status, size, _ = face_loop(G, np.zeros((k, k)), np.zeros(k, dtype=np.int64), 0, vectors, 1e-12, 0, 0, 20, 99, 1e5)
+    assert status == loops.LoopEnd.UNFINISHED and 250 < size < k
+    np.testing.assert_allclose(vectors[1], G @ vectors[0] - X.T @ y, atol=1e-9)
 
 
 def test_spectra():

@@ -35,6 +35,7 @@ typedef struct {
     double *w, *d;                               /* by place in the face, scratch */
     char* member;
     Violator* violators;
+    int is_cut;
 } Loop;
 
 #define FACTOR(s, i, j) ((s)->factor + (size_t)(j) * (s)->capacity + (i))
@@ -109,8 +110,9 @@ static void drop_marked(Loop* s, int first) {
         if (s->member[s->face[p]] == 2) drop(s, p);
 }
 
-/* Returns whether any of the coordinates just released, from place `first` on, was kept. */
-static int minimise_on_face(Loop* s, int first) {
+/* Returns whether any of the coordinates just released, from place `first` on, was kept.
+   Past `most_work` it stops short of the minimiser. */
+static int minimise_on_face(Loop* s, int first, double most_work) {
     int blocked, kept;
     for (int p = 0; p < s->size; p++) s->w[p] = s->g[s->face[p]] + s->slope[s->face[p]];
     if (s->size) dtrsv("L", "N", "N", &s->size, s->factor, &s->capacity, s->w, &ONE);
@@ -143,7 +145,8 @@ static int minimise_on_face(Loop* s, int first) {
             s->w[p] *= 1 - step;
         }
         drop_marked(s, 0);
-    } while (blocked);
+        s->is_cut = blocked && s->work > most_work;
+    } while (blocked && !s->is_cut);
     for (int i = 0; i < s->k; i++) {
         double moved = s->x[i] - s->before[i];
         if (moved != 0) daxpy(&s->k, &moved, s->gram + (size_t)i * s->gram_stride, &ONE, s->g, &ONE);
@@ -190,11 +193,16 @@ static int match_face_to_x(Loop* s) {
     return append(s, count);
 }
 
+/* The drops on one face may take this many budgets, since going on with them in a new call is dear. */
+#define BUDGETS_A_FACE 10
+
 static int run(Loop* s, double floor, double slack, int rank, int max_rounds, double budget, int* rounds) {
     int idle = 0;
+    double most_work = BUDGETS_A_FACE * budget;
     memcpy(s->start, s->x, sizeof(double) * s->k);
     if (match_face_to_x(s)) return INDEFINITE;
-    minimise_on_face(s, s->size);
+    minimise_on_face(s, s->size, most_work);
+    if (s->is_cut) return UNFINISHED;
     for (*rounds = 0; *rounds < max_rounds && (*rounds == 0 || s->work < budget); ++*rounds) {
         int first = s->size, most = first / 2 > 10 ? first / 2 : 10, count, settled = 1;
         double travel = 0, noise;
@@ -209,7 +217,7 @@ static int run(Loop* s, double floor, double slack, int rank, int max_rounds, do
         }
         if (count == 0 && settled) return SOLVED;
         if (append(s, count)) return INDEFINITE;
-        idle = minimise_on_face(s, first) ? 0 : idle + 1;
+        idle = minimise_on_face(s, first, most_work) || s->is_cut ? 0 : idle + 1;
         if (idle == 2) return SOLVED;
     }
     return UNFINISHED;

@@ -13,6 +13,8 @@ from scipy.linalg import blas, lapack, qr_delete
 
 SOLVED, UNFINISHED, INDEFINITE = range(3)
 _EPS = float(np.finfo(np.float64).eps)
+#: The drops on one face may take this many budgets, since going on with them in a new call is dear.
+_BUDGETS_A_FACE = 10
 
 
 def face_loop(
@@ -61,7 +63,7 @@ class _Loop:
         self.root, self.face = np.asfortranarray(np.triu(root)), face  # root is Lᵀ
         self.capacity, self.shift, self.work = capacity, shift, 0.0
         self.slope = self.tau * np.sign(self.x)
-        self.w = np.zeros(len(face))
+        self.w, self.is_cut = np.zeros(len(face)), False
 
     def append(self, new: np.ndarray) -> bool:
         """Extend the factor. True if that is not definite."""
@@ -107,8 +109,11 @@ class _Loop:
         ends = np.where(d > 0, upper, lower)
         return d, np.where((slope * d < 0) & (ends * d > 0), 0.0, ends)
 
-    def minimise_on_face(self, first: int) -> bool:
-        """Returns whether any of the coordinates just released, from place `first` on, was kept."""
+    def minimise_on_face(self, first: int, most_work: float) -> bool:
+        """Returns whether any of the coordinates just released, from place `first` on, was kept.
+
+        Past `most_work` it stops short of the minimiser.
+        """
         if len(self.face) == 0:
             return False
         self.w = blas.dtrsv(self.root, (self.g + self.slope)[self.face], trans=1)
@@ -118,7 +123,7 @@ class _Loop:
                 break
             self.drop(first + blocked)
         kept, before = len(self.face) > first, self.x.copy()
-        while len(self.face):
+        while len(self.face) and not self.is_cut:
             (d, ends), x = self.direction(0), self.x[self.face]
             room = np.divide(ends - x, d, out=np.full(len(d), np.inf), where=d != 0)
             step = min(1.0, room.min())
@@ -130,6 +135,7 @@ class _Loop:
                 break
             self.w *= 1 - step
             self.drop(blocked)
+            self.is_cut = self.work > most_work
         moved = np.flatnonzero(self.x != before)
         if len(moved):
             self.g += blas.dgemv(1.0, self.gram[moved].T, (self.x - before)[moved])
@@ -161,7 +167,10 @@ class _Loop:
         start, idle, rounds = self.x.copy(), 0, 0
         if self.match_face_to_x():
             return INDEFINITE, 0
-        self.minimise_on_face(len(self.face))
+        most_work = _BUDGETS_A_FACE * budget
+        self.minimise_on_face(len(self.face), most_work)
+        if self.is_cut:
+            return UNFINISHED, 0
         while rounds < max_rounds and (rounds == 0 or self.work < budget):
             first, travel = len(self.face), self.scale * (self.x - start)
             limit = (floor + 4 * _EPS * math.sqrt(blas.ddot(travel, travel))) * self.scale + slack * self.tau
@@ -171,7 +180,7 @@ class _Loop:
                 return SOLVED, rounds
             if self.append(new):
                 return INDEFINITE, rounds
-            idle = 0 if self.minimise_on_face(first) else idle + 1
+            idle = 0 if self.minimise_on_face(first, most_work) or self.is_cut else idle + 1
             if idle == 2:
                 return SOLVED, rounds
             rounds += 1

@@ -52,8 +52,10 @@ class DenseFactor:
     def price_of_all_rows(self, subproblem: Subproblem) -> float:
         """Of those that it has formed, and those that this set needs: for an operator, where each takes products."""
         reduced = subproblem.reduced
-        rows = self._block.rows_formed + self._block.count_new(subproblem.chosen.columns)
-        return reduced.block_cost() * rows / reduced.size if reduced.size <= MAX_BLOCK else np.inf
+        if reduced.size > MAX_BLOCK:
+            return np.inf
+        new, face_loop = self._block.count_new(subproblem.chosen.columns), reduced.backend.rates.face_loop(reduced.size)
+        return (reduced.block_cost() * (self._block.rows_formed + new) + face_loop * new) / reduced.size
 
     def step(self, subproblem: Subproblem, rival_price: Callable[[], float]) -> Step:
         # With every coordinate in the block, the rest of the continuation needs no product.
