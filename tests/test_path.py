@@ -7,7 +7,13 @@ from sklearn import linear_model
 from support import KINDS, lasso_objective, reference_qp, regression, tau_max
 
 from gcg_gpu import ConvergenceWarning, lasso_path
+from gcg_gpu._inputs import Placement
 from gcg_gpu._operators import Dense
+from gcg_gpu._prepared.lasso import PreparedLasso
+from gcg_gpu._prepared.lasso_model import Observations
+from gcg_gpu._prepared.options import Options
+from gcg_gpu._prepared.path import Levels
+from gcg_gpu._prepared.prepared import PenaltyInput
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -71,3 +77,18 @@ def test_a_tall_path_forms_its_gram_matrix_once():
     with mock.patch.object(Dense, "gram", autospec=True, side_effect=Dense.gram) as gram:
         path = lasso_path(X, y, tau_ratio=0.01)
     assert set(path.statuses) == {"optimal"} and gram.call_count == 1 and path.n_matvec < 20
+
+
+@pytest.mark.parametrize("positive", [False, True])
+def test_a_path_whose_ridge_changes_is_swept_and_its_gaps_are_true(device, positive):
+    X, y = regression(60, 300, support=12)
+    taus, lower = tau_max(X, y) * np.geomspace(1, 0.01, 40), 0.0 if positive else None
+    options = Options.checked(device="cuda" if device.on_gpu else "cpu")
+    prepared = PreparedLasso(Placement(X, "X", options.device), Observations(y), PenaltyInput(1.0, lower))
+    path = prepared.path(Levels(taus, 2 * taus), options)
+    assert set(path.statuses) == {"optimal"} and path.n_matvec < 2 * len(taus)
+    for tau, x, objective, gap in list(zip(taus, path.coefs, path.objectives, path.gaps, strict=True))[::3]:
+        A = X.T @ X + 2 * tau * np.eye(300)
+        least = reference_qp(A, X.T @ y, tau, -np.inf if lower is None else lower) + y @ y / 2
+        assert objective == pytest.approx(lasso_objective(X, y, tau, x) + tau * x @ x, rel=1e-12)
+        assert objective - gap <= least * (1 + 1e-12) and gap <= 1e-6 * objective

@@ -61,13 +61,16 @@ def _steepest_and_slope(xp: Any, x: Array, gradient: Array, v: Array, tau: Array
 class Certifier:
     """`eps` is the rounding to allow for; with 0, gaps are hints and not proofs.
 
-    With `columns`, only `gaps` applies: to vectors cut down to those coordinates.
+    With `columns`, only `gaps` applies: to vectors cut down to those coordinates. `ridge` may then take the place
+    of the loss's, with one row for each point, if it is nowhere larger.
     """
 
-    def __init__(self, loss: SquaredError, penalty: Penalty, eps: float, columns: Array | None = None) -> None:
+    def __init__(
+        self, loss: SquaredError, penalty: Penalty, eps: float, columns: Array | None = None, ridge: Array | None = None
+    ) -> None:
         self._loss, self._eps, self._xp = loss, eps, loss.backend.xp
         reduced = ReducedHessian(loss, columns)
-        self._penalty, self._ridge = penalty.subset(columns), reduced.ridge
+        self._penalty, self._ridge = penalty.subset(columns), reduced.ridge if ridge is None else ridge
         self._norms = reduced.take(loss.uncentred_norms)
 
     def least_plain_gap(self, point: Point) -> float:

@@ -4,7 +4,18 @@ import math
 from collections.abc import Iterator
 
 from .._backend import Array
-from .._problem import Certificate, Goal, Penalty, Point, ProvingRule, ReducedHessian, Refinement, StoppingRule, Sweep
+from .._problem import (
+    Certificate,
+    Goal,
+    Penalty,
+    Point,
+    ProvingRule,
+    ReducedHessian,
+    Refinement,
+    Stages,
+    StoppingRule,
+    Sweep,
+)
 from .._problem.newton import ALWAYS_FACTORED
 from .._problem.stopping import UNPROVEN_MARGIN, Epsilon
 from .duality_gap import Certifier, DualPoint, Effort
@@ -26,7 +37,7 @@ class LeastSquares(SquaredError):
     def stopping_rule(self, penalty: Penalty, goal: Goal) -> StoppingRule:
         return GapRule(self, penalty, goal)
 
-    def prove_many(self, penalty: Penalty, multiples: Array, xs: Array, reduced: ReducedHessian, start: Array) -> Sweep:
+    def prove_many(self, penalty: Penalty, stages: Stages, xs: Array, reduced: ReducedHessian, start: Array) -> Sweep:
         xp = self.backend.xp
         if int(xp.count_nonzero(start)) == int(xp.count_nonzero(reduced.take(start))):
             fitted = reduced.operator.matmat(reduced.take(xs.T))
@@ -35,14 +46,17 @@ class LeastSquares(SquaredError):
         residuals = self.y - fitted.T
         z = self.operator.rmatmat(residuals.T).T
 
-        may_enter = xp.abs(z).max(axis=0) >= _FAR_FROM_ENTERING * float(multiples.min()) * penalty.tau
+        may_enter = xp.abs(z).max(axis=0) >= _FAR_FROM_ENTERING * min(stages.multiples) * penalty.tau
         columns = xp.flatnonzero(reduced.put(may_enter | (start != 0), xp.ones(reduced.size, dtype=bool)))
-        x, tau = xs[:, columns], self.backend.upload(multiples)[:, None] * penalty.tau[columns]
-        certifier = Certifier(self, penalty, self.eps, columns)
+        x, tau = xs[:, columns], self.backend.upload(stages.multiples)[:, None] * penalty.tau[columns]
+        ridge = None if self.ridge is None else self.ridge[columns]
+        if ridge is not None and stages.ridge_multiples is not None:
+            ridge = self.backend.upload(stages.ridge_multiples)[:, None] * ridge
+        certifier = Certifier(self, penalty, self.eps, columns, ridge)
         gaps = certifier.gaps(tau, x, residuals, DualPoint(residuals, z[:, columns]))[0]
         objectives = (residuals * residuals).sum(axis=1) / 2 + (tau * xp.abs(x)).sum(axis=1)
-        if self.ridge is not None:
-            objectives += (x * x) @ self.ridge[columns] / 2
+        if ridge is not None:
+            objectives += (x * x * ridge).sum(axis=1) / 2
         return Sweep(objectives, gaps[:, 0], lambda row: self.evaluation(xs[row], residuals[row], z[row]))
 
 

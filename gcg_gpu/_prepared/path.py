@@ -14,7 +14,7 @@ from .._backend import Array, to_backend
 from .._inputs import Home
 from .._inputs.checks import as_vector
 from .._operators import OutOfTime
-from .._problem import Penalty, Problem, Run
+from .._problem import Penalty, Problem, Run, Stages
 from .._result import Path, Status
 from ..methods._base import Solver
 from .lasso_model import LassoModel
@@ -62,17 +62,22 @@ class PathSolver:
         multiples = levels.multiples[order]
         if levels.ridges is None:
             model.refuse_underflow(self._penalty.times(float(multiples[-1])))
-        may_sweep = levels.ridges is None and options.callback is None and options.max_iter > 0
+        ridges = None if levels.ridges is None else levels.ridges[order]
+        ridges_fall = ridges is None or (ridges[-1] > 0 and bool((np.diff(ridges) <= 0).all()))
+        may_sweep = ridges_fall and options.callback is None and options.max_iter > 0
         vectors = model.operator.workspace(_SWEEP_BYTES) // (8 * max(model.operator.shape))
         widest = max(1, min(_WIDEST_SWEEP, vectors))
         width, failures = min(widest, _FIRST_SWEEP), 0
 
         while (done := len(self._rows)) < len(multiples):
-            if levels.ridges is not None:
-                model.set_ridge(float(levels.ridges[order[done]]))
-                self._point = replace(self._point, evaluation=model.loss.evaluate(self._point.x))
+            if ridges is not None:
+                self._set_ridge(float(ridges[done]))
             if may_sweep and failures < _SWEEP_TRIES and not options.limits(model.operator).expired():
-                proven = self._sweep(multiples[done : done + width], len(multiples) - done)
+                ahead = slice(done, done + width)
+                stages = Stages(
+                    multiples[ahead].tolist(), None if ridges is None else (ridges[ahead] / ridges[done]).tolist()
+                )
+                proven = self._sweep(stages, len(multiples) - done)
                 width = min(widest, 2 * width if proven == width else max(proven, width // 2, 2))
                 failures = 0 if proven else failures + 1
             else:
@@ -80,6 +85,11 @@ class PathSolver:
                 failures = _SWEEP_TRIES - 1  # a sweep gets one try at the next penalty
             self._tell(multiples, done, advance)
         return self._path(levels.multiples, [self._rows[k] for k in np.argsort(order)])
+
+    def _set_ridge(self, ridge: float) -> None:
+        self._model.set_ridge(ridge)
+        self._problem = Problem(self._model.loss, self._penalty)
+        self._point = self._problem.evaluate(self._point.x)
 
     def _solve_one(self, multiple: float) -> None:
         stopped = bool(self._rows) and self._rows[-1].status == Status.interrupted
@@ -90,21 +100,21 @@ class PathSolver:
         status = Status.interrupted if stopped else result.status
         self._rows.append(_Row(result.x, result.intercept or 0.0, result.objective, gap, status, result.n_iter))
 
-    def _sweep(self, multiples: Array, penalties_left: int) -> int:
+    def _sweep(self, stages: Stages, penalties_left: int) -> int:
         """Returns how many of the penalties, from the first, were solved and proven."""
         problem, operator, start, xp = self._problem, self._model.operator, self._point, self._problem.xp
         tolerance, swept = self._options.tolerance(operator), None
         with suppress(OutOfTime):
             run = Run(problem, start, self._options.limits(operator), tolerance)
-            swept = self._solver.sweep(run, multiples.tolist(), penalties_left)
+            swept = self._solver.sweep(run, stages, penalties_left)
         if swept is None:
             return 0
         reduced, xs = swept
         if reduced.index is not None:
-            xs, inside = xp.zeros((len(multiples), problem.n)) + start.x, xs
+            xs, inside = xp.zeros((len(xs), problem.n)) + start.x, xs
             xs[:, reduced.index] = inside
 
-        proof = problem.loss.prove_many(self._penalty, multiples, xs, reduced, start.x)
+        proof = problem.loss.prove_many(self._penalty, stages, xs, reduced, start.x)
         intercepts = self._model.intercept(xs)
         figures = [xp.zeros(len(xs)) if intercepts is None else intercepts, proof.objectives, proof.gaps]
         proven, at_home = 0, to_backend(xs, self._home.backend)

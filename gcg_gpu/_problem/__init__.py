@@ -1,6 +1,6 @@
 """What a method works with: a loss, the penalty with its bounds, and the run that judges its iterates."""
 
-from .loss import Loss, ReducedHessian, Sweep
+from .loss import Loss, ReducedHessian, Stages, Sweep
 from .penalty import Face, Penalty
 from .point import Certificate, Evaluation, Point, Refinement
 from .problem import Problem
@@ -21,6 +21,7 @@ __all__ = [
     "ReducedHessian",
     "Refinement",
     "Run",
+    "Stages",
     "Stop",
     "StoppingRule",
     "Sweep",

@@ -87,11 +87,20 @@ class ReducedHessian:
         return self.loss.products_a_step * self.operator.pass_cost + self.backend.rates.cg_step
 
 
+class Stages(NamedTuple):
+    """Neighbouring problems of a path, by their multiples of τ and, if that changes too, of the loss's ridge."""
+
+    multiples: list[float]
+    #: From 1 down, and positive.
+    ridge_multiples: list[float] | None = None
+
+
 class Sweep(NamedTuple):
-    """Several points, one a row, each evaluated and proven at a multiple of τ of its own."""
+    """Several points, one a row, each evaluated and proven at a stage of its own."""
 
     objectives: Array
     gaps: Array
+    #: Of a row, with the loss's own ridge.
     evaluation: Callable[[int], Evaluation]
 
 
@@ -180,7 +189,7 @@ class Loss:
     def stopping_rule(self, penalty: Penalty, goal: Goal) -> StoppingRule:
         return StoppingRule(goal, self.scale, self.eps)
 
-    def prove_many(self, penalty: Penalty, multiples: Array, xs: Array, reduced: ReducedHessian, start: Array) -> Sweep:
+    def prove_many(self, penalty: Penalty, stages: Stages, xs: Array, reduced: ReducedHessian, start: Array) -> Sweep:
         """For paths, with one pass over the matrix. The rows of `xs` differ from `start` only on `reduced`."""
         raise NotImplementedError
 

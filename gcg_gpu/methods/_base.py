@@ -6,7 +6,7 @@ from numbers import Real
 from typing import ClassVar, NoReturn
 
 from .._backend import Array
-from .._problem import ReducedHessian, Run
+from .._problem import ReducedHessian, Run, Stages
 
 
 class Solver:
@@ -16,7 +16,7 @@ class Solver:
         """Hand iterates to `run` until it raises `Stop`."""
         raise NotImplementedError
 
-    def sweep(self, run: Run, multiples: list[float], penalties_left: int) -> tuple[ReducedHessian, Array] | None:
+    def sweep(self, run: Run, stages: Stages, penalties_left: int) -> tuple[ReducedHessian, Array] | None:
         """For paths: unchecked answers on some coordinates at several multiples of τ, one a row, from `run.start`.
 
         None where that is no cheaper than a run for each. `penalties_left` counts the path's from here on.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._backend import Array
+from ..._backend import Array, Backend
 from ..._backend.face_loop import grow_square
 from ..._problem import ReducedHessian
 
@@ -17,23 +17,32 @@ class Block:
         self.has_float32_entries = False
         #: How many rows have been computed, in all.
         self.rows_formed = 0
-        self._ridge: Array | None = None
+        self._ridge: tuple[Array | None, float] = None, 1.0  # on the diagonal: a loss's, times a number
 
     def clear(self) -> None:
         self.columns, self.has_float32_entries = self.columns[:0], False
 
     def follow_ridge(self, reduced: ReducedHessian) -> bool:
         """A path may change the ridge. Returns whether the diagonal has changed."""
-        old, new, backend = self._ridge, reduced.loss.ridge, reduced.backend
-        self._ridge = new
-        if new is old or len(self.columns) == 0:
-            return False
+        return self._set_ridge(reduced.backend, reduced.loss.ridge) is not None
+
+    def scale_ridge(self, reduced: ReducedHessian, multiple: float) -> Array:
+        """To this multiple of the loss's. Returns the change of the diagonal."""
+        assert reduced.loss.ridge is not None
+        change = self._set_ridge(reduced.backend, reduced.loss.ridge, multiple)
+        return np.zeros(len(self.columns)) if change is None else change
+
+    def _set_ridge(self, backend: Backend, ridge: Array | None, multiple: float = 1.0) -> Array | None:
+        (old, old_multiple), self._ridge = self._ridge, (ridge, multiple)
+        if (ridge is old and multiple == old_multiple) or len(self.columns) == 0:
+            return None
         places, index = np.arange(len(self.columns)), backend.upload(self.columns)
-        if old is not None:
-            self.entries[places, places] -= backend.download(old[index])
-        if new is not None:
-            self.entries[places, places] += backend.download(new[index])
-        return True
+        before, after = (
+            np.zeros(len(places)) if part is None else factor * backend.download(part[index])
+            for part, factor in ((old, old_multiple), (ridge, multiple))
+        )
+        self.entries[places, places] = (self.entries[places, places] - before) + after
+        return after - before
 
     def keeps(self, rows: Array, columns: Array) -> bool:
         """Whether these rows would stand for the same coordinates after an update to `columns`."""

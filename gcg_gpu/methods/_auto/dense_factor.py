@@ -7,7 +7,7 @@ from scipy.linalg import eigh
 
 from ..._backend import Array
 from ..._backend.face_loop import BlockVectors, FaceFactor, LoopEnd
-from ..._problem import Loss, Point, ReducedHessian, Run
+from ..._problem import Loss, Point, ReducedHessian, Run, Stages
 from ..._problem.newton import MAX_BLOCK, SHIFT, HessianSolver
 from .._tpcg import line_search
 from .block import Block
@@ -61,7 +61,7 @@ class DenseFactor:
         # With every coordinate in the block, the rest of the continuation needs no product.
         whole = subproblem.reduced.index is None
         multiples = subproblem.multiples if whole else subproblem.multiples[:1]
-        point = subproblem.evaluate(self.solve_each(subproblem, multiples)[-1])
+        point = subproblem.evaluate(self.solve_each(subproblem, Stages(multiples))[-1])
 
         # A round is repeated when the same block did not finish it last time.
         if self._block.has_float32_entries:
@@ -73,13 +73,13 @@ class DenseFactor:
             point = subproblem.run.problem.evaluate(_polish(subproblem.run, point))
         return Step(point, is_final=multiples[-1] == 1, multiples_passed=len(multiples))
 
-    def solve_each(self, subproblem: Subproblem, multiples: list[float], all_final: bool = False) -> Array:
-        """Solve at each multiple of τ in turn. Returns one x a row; after a breakdown, the last one repeats.
+    def solve_each(self, subproblem: Subproblem, stages: Stages, all_final: bool = False) -> Array:
+        """Solve at each stage in turn. Returns one x a row; after a breakdown, the last one repeats.
 
-        Those above 1 are only stages on the way, unless `all_final`.
+        Multiples of τ above 1 are only on the way, unless `all_final`.
         """
         run, reduced, penalty = subproblem.run, subproblem.reduced, subproblem.penalty
-        backend = reduced.backend
+        backend, (multiples, ridge_multiples) = reduced.backend, stages
         self._update_block(reduced, subproblem.chosen.columns)
         rows = [subproblem.x, subproblem.gradient, penalty.tau, penalty.lower, penalty.upper, reduced.scale]
         vectors = BlockVectors.of(np.array(backend.download_all(*rows), dtype=np.float64))
@@ -89,6 +89,9 @@ class DenseFactor:
         tau, answers = vectors.tau.copy(), np.empty((len(multiples), reduced.size))
         for row, multiple in enumerate(multiples):
             vectors.tau[:] = multiple * tau
+            if ridge_multiples is not None and row:
+                vectors.gradient[:] += self._block.scale_ridge(reduced, ridge_multiples[row]) * vectors.x
+                self._factor.clear()
             slack = final_slack if all_final or multiple == 1 else _CONTINUATION_SLACK
             if not self._minimise(subproblem, vectors, slack):
                 answers[row:] = vectors.x

@@ -6,7 +6,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from ..._backend import Array
-from ..._problem import Loss, Point, Problem, ReducedHessian, Run
+from ..._problem import Loss, Point, Problem, ReducedHessian, Run, Stages
 from .._base import Solver
 from .banded_newton import Band, BandedNewton
 from .dense_factor import DenseFactor
@@ -76,15 +76,18 @@ class Rounds(Solver):
             run.patience = plan.patience if step.is_final else _CONTINUATION_PATIENCE
             point = run.accept(step.point, partial(_explain, subproblem, step, prices))
 
-    def sweep(self, run: Run, multiples: list[float], penalties_left: int) -> tuple[ReducedHessian, Array] | None:
+    def sweep(self, run: Run, stages: Stages, penalties_left: int) -> tuple[ReducedHessian, Array] | None:
         """By the dense factor, unless its block would cost more than solving the penalties one at a time."""
+        multiples, rates = stages.multiples, run.problem.backend.rates
         self._sweeps += 1  # a path that has needed many sweeps is likely to need as many more
         sweeps_ahead = 1 + self._sweeps + penalties_left // _PENALTIES_A_SWEEP
         self._update_set(run.problem, run.start, multiples[-1], rounds_ahead=sweeps_ahead)
         subproblem = self._plan_for(run.problem).working_set.subproblem(run, run.start, multiples)
-        if self._dense_factor.price(subproblem) > len(multiples) * expected_cg_cost(subproblem.reduced):
+        factors = 0 if stages.ridge_multiples is None else len(multiples) - 1  # each new ridge takes a new one
+        price = self._dense_factor.price(subproblem) + factors * rates.cholesky(subproblem.reduced.size)
+        if price > len(multiples) * expected_cg_cost(subproblem.reduced):
             return None
-        return subproblem.reduced, self._dense_factor.solve_each(subproblem, multiples, all_final=True)
+        return subproblem.reduced, self._dense_factor.solve_each(subproblem, stages, all_final=True)
 
     def _candidates(self, plan: _Plan, subproblem: Subproblem, needs_pivots: bool) -> list[FaceSolver]:
         """The dense factor is the surest, so no run stalls without having tried it, whatever its price."""
