@@ -15,6 +15,8 @@ BLOCK = 256
 _MAX_BLOCKS = 512
 #: Up to this length, one block does a whole CG step sooner than three launches would.
 ONE_BLOCK_CG = 32 * BLOCK
+#: Up to this length one block takes a reduction whole, so that a single number comes down and not one a block.
+_ONE_BLOCK_SUMS = 16 * BLOCK
 _STATE_SLOTS, _PARTIAL_ROWS = 2 * 6, 5  # two of `struct State`, and `enum Row`, in cg.cu
 _FINISH: dict[str, Callable[[Array], Any]] = {"SUM": np.sum, "LEAST": np.min, "MOST": np.max}
 
@@ -61,9 +63,9 @@ class Fused:
         traced, kernel = self._kernel(function, kinds)
 
         lengths = [np.int64(arguments[loop].size) for loop in traced.loops]
-        blocks = _blocks(int(max(lengths)))
         vectors = [xp.empty(arguments[result.loop].shape, result.dtype) for result in traced.vectors]
         count = len(traced.results) - len(vectors)
+        blocks = 1 if count and max(lengths) <= _ONE_BLOCK_SUMS else _blocks(int(max(lengths)))
         partials = [xp.empty((count, blocks))] if count else []
         kernel((blocks,), (BLOCK,), (*lengths, *passed, *vectors, *partials))
 
