@@ -52,7 +52,7 @@ class Rounds(Solver):
         self._dense_factor = DenseFactor(may_use_float32=not for_path)
         self._plan: _Plan | None = None
         self._planned_for: Loss | None = None
-        self._sweeps = 0
+        self._for_path, self._sweeps = for_path, 0
 
     def iterate(self, run: Run) -> NoReturn:
         point, plan = run.begin(), self._plan_for(run.problem)
@@ -108,7 +108,7 @@ class Rounds(Solver):
         return self._plan
 
     def _new_plan(self, problem: Problem) -> _Plan:
-        working_set = WorkingSet(problem)
+        working_set = WorkingSet(problem, may_be_ample=not self._for_path)
         factor = problem.loss.band_factor() if problem.n > _SMALL_SPARSE else None
         if not problem.loss.operator.has_entries and problem.loss.rank >= min(problem.n, _LOW_RANK):
             turns = Turns(is_changing=True, entry=_ENTRY_STEPS * ReducedHessian(problem.loss).cg_step_cost())

@@ -46,9 +46,13 @@ class Sizes(NamedTuple):
 
 
 class SetSize:
-    """`is_near` says that the next point's face is nearly right, so that few held coordinates are wanted."""
+    """`is_near` says that the next point's face is nearly right, so that few held coordinates are wanted.
 
-    def __init__(self, is_near: bool) -> None:
+    `may_be_ample` is False where the host's dense factor will take the set, whatever its size.
+    """
+
+    def __init__(self, is_near: bool, may_be_ample: bool) -> None:
+        self._may_be_ample = may_be_ample
         self._last = Census(0, 0, 0, 0, 0)  # at the last change of the set
         self._is_near, self._was_outgrown, self._is_ample = is_near, False, False
 
@@ -67,7 +71,7 @@ class SetSize:
 
         # Once the support has outgrown a set, take as many as splitting can at little extra cost.
         self._was_outgrown |= _HUNGRY * (now.moved - last.moved) > were_held > 0
-        ample = min(ample_size(loss, now.free, size), loss.n) if self._was_outgrown else 0
+        ample = min(ample_size(loss, now.free, size), loss.n) if self._was_outgrown and self._may_be_ample else 0
         if _whole_is_cheaper(loss, members, max(size, ample), rounds):
             return None
         if ample >= size:

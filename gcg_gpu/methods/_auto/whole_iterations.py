@@ -17,8 +17,8 @@ from .projected_cg import ProjectedCG, subgradient_limit
 
 #: Momentum steps between two looks at the face.
 _BATCH = 10
-#: A round takes this share of the steps so far. Its fresh gradient lets the run end.
-_ROUND_SHARE = 0.15
+#: A round takes this share of the steps so far, and at most this many. Its fresh gradient lets the run end.
+_ROUND_SHARE, _LONGEST_ROUND = 0.15, 200
 #: A face has settled when a batch changes at most this share of the free coordinates.
 _SETTLED = 1e-3
 #: What a round leaves of its first subgradient: on the way to τ; by CG.
@@ -94,6 +94,7 @@ class WholeMomentum:
     def __init__(self, turns: Turns) -> None:
         self._turns, self._calm = turns, 0
         self._momentum: Momentum | None = None
+        self._multiple, self._target = 1.0, 0.0
 
     def price(self, subproblem: Subproblem) -> float:
         return self._turns.price(subproblem) if self._turns.is_changing or not subproblem.is_final else math.inf
@@ -105,10 +106,13 @@ class WholeMomentum:
         momentum, penalty = self._momentum, whole.penalty.times(whole.multiples[0])
         momentum.resume(whole.point)
         _, held, norms, _ = penalty.subgradient(whole.x, whole.gradient, loss.scale)
-        limit = subgradient_limit(whole, 0.0 if whole.is_final else _CONTINUATION_REDUCTION * norms.scaled)
+        if whole.multiples[0] != self._multiple:  # one may take several rounds
+            self._multiple, self._target = whole.multiples[0], _CONTINUATION_REDUCTION * norms.scaled
+        limit = subgradient_limit(whole, 0.0 if whole.is_final else self._target)
 
         before, reached = momentum.products, False
-        while not reached and momentum.products - before <= _ROUND_SHARE * before and not whole.run.expired():
+        last = before + min(_ROUND_SHARE * before, _LONGEST_ROUND)
+        while not reached and momentum.products <= last and not whole.run.expired():
             for _ in range(_BATCH):
                 momentum.advance(penalty)
             assert momentum.x is not None

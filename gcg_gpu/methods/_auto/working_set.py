@@ -14,7 +14,8 @@ from .set_size import NEARLY_SQUARE, SMALLEST, Census, SetSize, rounds_to_pay_fo
 class WorkingSet:
     """Coordinates keep their slots, so that what is stored by slot stays valid from round to round."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, may_be_ample: bool) -> None:
+        self._may_be_ample = may_be_ample
         self._member = problem.xp.zeros(problem.n, dtype=np.bool_)
         self.clear()
 
@@ -23,7 +24,7 @@ class WorkingSet:
         self._member.fill(False)
         self._columns: Array = np.empty(0, dtype=np.int64)  # on the host
         self._chosen: ChosenSet | None = None
-        self._size, self._nearly_square_rounds = SetSize(is_near), 0
+        self._size, self._nearly_square_rounds = SetSize(is_near, self._may_be_ample), 0
 
     def subproblem(self, run: Run, point: Point, multiples: list[float], repeats: int = 0) -> Subproblem:
         assert self._chosen is not None
