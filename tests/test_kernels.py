@@ -7,7 +7,8 @@ from support import assert_proven, wide_lasso
 from gcg_gpu import solve_lasso
 from gcg_gpu._backend import CPU, CGEnd, conjugate_gradient, fused, gpu_backend, host_kernels
 from gcg_gpu._backend.kernel_check import every_operation
-from gcg_gpu._backend.tracing import Vector, trace
+from gcg_gpu._backend.cuda_source import trace
+from gcg_gpu._backend.tracing import Vector
 
 
 @pytest.fixture(params=["C", "NumPy", pytest.param("CUDA", marks=pytest.mark.gpu)])
@@ -15,7 +16,7 @@ def backend(request, monkeypatch):
     if request.param == "CUDA":
         request.getfixturevalue("cupy")
         return gpu_backend()
-    if request.param == "C" and host_kernels._compiled is None:
+    if request.param == "C" and host_kernels.compiled is None:
         pytest.skip("the C kernels need a compiler at install time")
     monkeypatch.setattr(host_kernels, "in_use", request.param == "C")
     return CPU

@@ -7,6 +7,7 @@ from .devices import backend_of, find_gpu, gpu_backend, is_sparse, on_device, to
 from .face_system import FaceSystem
 from .failures import DeviceError, first_line, is_device_failure, is_out_of_memory
 from .foreign import as_native, exporter, on_host
+from .host_kernels import DenseKernels, SparseKernels
 from .linalg import Pick
 from .room import Room
 from .twins import CGEnd, CGSettings, Norms, SparseMatrix, Subgradient
@@ -19,11 +20,13 @@ __all__ = [
     "CGEnd",
     "CGResult",
     "CGSettings",
+    "DenseKernels",
     "DeviceError",
     "FaceSystem",
     "Norms",
     "Pick",
     "Room",
+    "SparseKernels",
     "SparseMatrix",
     "Subgradient",
     "as_native",

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from . import host_kernels
 from .base import Backend
 from .devices import backend_of, to_host
 from .face_system import FaceSystem
@@ -17,6 +18,8 @@ from .twins import Array, SparseMatrix
 
 #: A band this narrow costs about as much as a product, and is not worth reordering.
 _NARROW = 4
+#: Up to this width, our own loop is quicker than LAPACK's.
+_COMPILED = 16
 
 
 def _band_width(backend: Backend, matrix: SparseMatrix) -> int:
@@ -68,32 +71,42 @@ class BandFactor(FaceSystem):
         if (width := int(np.abs(np.subtract(*self._entries(order))).max())) < self.width:
             self._order, self.width, self._band = order, width, None
 
-    def factor(self, free: Array, diagonal: Array) -> Callable[[Array], Array] | None:
-        n, order, backend = self._n, self._order, backend_of(free)
+    @property
+    def _lower_band(self) -> Array:
+        """In LAPACK's form."""
         if self._band is None:
-            rows, columns = self._entries(order)
-            self._band = np.zeros((self.width + 1, n), order="F")
+            rows, columns = self._entries(self._order)
+            self._band = np.zeros((self.width + 1, self._n), order="F")
             self._band[np.abs(rows - columns), np.minimum(rows, columns)] = self._matrix.data
-        keep = backend.download(free)[order]
-        band = self._band.copy(order="F")
-        band[0] += backend.download(diagonal)[order]
-        if not (whole := keep.all()):
-            band[0, ~keep] = 1.0
-            for offset in range(1, self.width + 1):
-                band[offset, : n - offset] *= keep[offset:] & keep[: n - offset]
-        if self.width == 1:  # LAPACK's tridiagonal routines are several times faster
-            *parts, info = lapack.dpttrf(band[0], band[1, :-1])
-            back = lapack.dpttrs
-        else:
-            *parts, info = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+        return self._band
 
-            def back(factor: Array, rhs: Array) -> Array:
-                return lapack.dpbtrs(factor, rhs, lower=1)
+    def factor(self, free: Array, diagonal: Array) -> Callable[[Array], Array] | None:
+        order, backend = self._order, backend_of(free)
+        is_compiled = host_kernels.in_use and self.width <= _COMPILED
+        solver = host_kernels.narrow_band_solver if is_compiled else _lapack_solver
+        in_order = solver(self._lower_band, backend.download(free)[order], backend.download(diagonal)[order])
+        if in_order is None:
+            return None
 
         def solve(rhs: Array) -> Array:
             rhs = backend.download(rhs)
             solution = np.empty_like(rhs)
-            solution[order] = back(*parts, rhs[order] if whole else rhs[order] * keep)[0]
+            solution[order] = in_order(rhs[order])
             return backend.upload(solution)
 
-        return solve if info == 0 else None
+        return solve
+
+
+def _lapack_solver(band: Array, keep: Array, diagonal: Array) -> Callable[[Array], Array] | None:
+    """Of the band plus the diagonal, on `keep`. None if that is not definite."""
+    band, n = band.copy(order="F"), len(keep)
+    band[0] += diagonal
+    if not keep.all():
+        band[0, ~keep] = 1.0
+        for offset in range(1, len(band)):
+            band[offset, : n - offset] *= keep[offset:] & keep[: n - offset]
+    if len(band) == 2:  # LAPACK's tridiagonal routines are several times faster
+        *parts, info = lapack.dpttrf(band[0], band[1, :-1])
+        return None if info else lambda rhs: lapack.dpttrs(*parts, rhs * keep)[0]
+    factor, info = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+    return None if info else lambda rhs: lapack.dpbtrs(factor, rhs * keep, lower=1)[0]

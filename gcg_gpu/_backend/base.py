@@ -67,6 +67,10 @@ class Backend:
         """As far as is known without loading a library."""
         return False
 
+    @property
+    def has_host_kernels(self) -> bool:
+        return self.xp is np and host_kernels.in_use
+
     def activate(self) -> AbstractContextManager[Any]:
         return nullcontext()
 
@@ -126,24 +130,29 @@ class Backend:
 
     def sparse_gram(self, block: SparseMatrix, new: Any, root_weights: Array | None, tile_entries: int) -> Array:
         """B[:, new]ᵀB as a dense array, for B the sparse `block` with its rows scaled."""
+        weights = None if root_weights is None else root_weights * root_weights
+        if self.has_host_kernels and (gram := host_kernels.sparse_gram(block, new, weights)) is not None:
+            return gram
         if root_weights is not None:
             block = (scipy.sparse.diags(root_weights, format="csr") @ block).tocsc()
         return (block[:, new].T @ block.tocsr()).toarray()
 
     def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """`function(xp, *arguments)`, with floats for the reductions among its results. On a GPU it is one kernel.
+        """`function(xp, *arguments)`, with floats for the reductions among its results. It is one kernel.
 
         `tracing` says what the function may do. It must be defined once, not made anew for each call.
         """
+        if self.has_host_kernels and (results := host_kernels.apply(function, arguments)) is not None:
+            return results
         results = function(self.xp, *arguments)
         return tuple(map(_vector_or_float, results)) if type(results) is tuple else _vector_or_float(results)
 
     def pick(self, index: Array, *vectors: Array) -> tuple[Array, ...]:
         """These entries of each vector."""
-        return self.apply(_picked, index, *vectors)
+        return _picked(np, index, *vectors) if self.xp is np else self.apply(_picked, index, *vectors)
 
     def subgradient(self, x: Array, g: Array, tau: Array, lower: Array, upper: Array, scale: Array) -> Subgradient:
-        if self.xp is np and host_kernels.in_use:
+        if self.has_host_kernels:
             return host_kernels.subgradient(x, g, tau, lower, upper, scale)
         v, held, penalty_value, *norms = self.apply(twins.subgradient, x, g, tau, lower, upper, scale)
         return Subgradient(v, held, Norms(*norms), penalty_value)
@@ -156,7 +165,7 @@ class Backend:
 
     def start_cg(self, x: Array, residual: Array, settings: CGSettings) -> Any:
         """See `twins.CG` for the object that comes back."""
-        is_compiled = self.xp is np and host_kernels.in_use and settings.intervals is None
+        is_compiled = self.has_host_kernels and settings.intervals is None
         return (host_kernels.CG if is_compiled else twins.CG)(self.xp, x, residual, settings)
 
 

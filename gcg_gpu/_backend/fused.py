@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .tracing import NUMBER, Reduction, Traced, Vector, trace
+from .cuda_source import Traced, trace
+from .tracing import NUMBER, Reduction, Vector
 from .twins import Array, CGEnd, CGSettings
 
 BLOCK = 256

@@ -11,8 +11,9 @@ from .._operators import Dense, MatrixFree, Operator, Sparse
 from .._operators.distributed import Distributed
 from .checks import as_array, is_dask, require_real
 
-#: Integers on the host are converted at once up to this many bytes. Others are converted tile by tile.
-_MAX_CONVERTED_BYTES = 1 << 28
+#: Integers on the host are converted at once up to this many bytes: wide ones; narrow ones, whose copy would be many
+#: times their size. Others are converted as they are read.
+_MAX_CONVERTED_BYTES, _MAX_WIDENED_BYTES = 1 << 28, 1 << 22
 
 
 class _HasShape(Protocol):
@@ -50,7 +51,8 @@ def as_operator(matrix: Any, name: str, beside: Any = None) -> Operator:
         return as_operator(matrix.sparse.to_coo(), name)
     array = _require_matrix(as_array(matrix, name), name)
     backend = backend_of(array)
-    if backend is CPU and array.dtype.kind != "f" and 8 * array.size <= _MAX_CONVERTED_BYTES:
+    most_converted = _MAX_CONVERTED_BYTES if array.itemsize >= 4 else _MAX_WIDENED_BYTES
+    if backend is CPU and array.dtype.kind != "f" and 8 * array.size <= most_converted:
         array = array.astype(np.float64)
     return Dense(backend, array, _working_dtype(array.dtype))
 

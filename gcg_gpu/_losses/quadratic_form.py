@@ -41,7 +41,7 @@ class QuadraticForm(Loss):
 
     def evaluate(self, x: Array, reduced: ReducedHessian | None = None) -> Evaluation:
         gradient, doubled, squared_length, largest, linear = self.backend.apply(
-            _gradient_and_sums, x, self.operator.matvec(x), self.b, self._row_norms
+            _gradient_and_sums, x, self.operator.symmetric_product(x), self.b, self._row_norms
         )
         error = self.eps * (self._b_size + largest)
         return Evaluation(

@@ -170,9 +170,20 @@ class Operator:
 
     def matvec_of(self, index: Array, x: Array) -> Array:
         """The product of the columns `index` with x."""
+        return self.matvec(self.spread(index, x))
+
+    def spread(self, index: Array, x: Array) -> Array:
+        """A value for each column: x for those in `index`, and 0 for the others."""
         spread = self.backend.xp.zeros((self.shape[1], *x.shape[1:]), dtype=x.dtype)
         spread[index] = x
-        return self.matvec(spread)
+        return spread
+
+    def rmatvec_of(self, index: Array, r: Array) -> Array:
+        return self.rmatvec(r)[index]
+
+    def cost_of(self, count: int) -> float:
+        """Of either product with so many columns, left where they are."""
+        return self.cost
 
     def _matvec(self, x: Array) -> Array:
         raise NotImplementedError
@@ -329,7 +340,7 @@ class Subset(Operator):
 
     def __init__(self, whole: Operator, index: Array, square: bool = False) -> None:
         rows = index.size if square else whole.shape[0]
-        super().__init__(whole.backend, (rows, index.size), whole.dtype, whole.cost)
+        super().__init__(whole.backend, (rows, index.size), whole.dtype, whole.cost_of(index.size))
         self._whole, self._index, self._square = whole, index, square
         self._take_after(whole)
 
@@ -338,7 +349,10 @@ class Subset(Operator):
         return product[self._index] if self._square else product
 
     def _rmatvec(self, r: Array) -> Array:
-        return self._whole.rmatvec(r)[self._index]
+        return self._whole.rmatvec_of(self._index, r)
+
+    def symmetric_product(self, x: Array) -> Array:
+        return self._whole.symmetric_product(self._whole.spread(self._index, x))[self._index]
 
     def compact(self) -> Operator:
         return self._whole.copy_of(self._index, self._square) or self

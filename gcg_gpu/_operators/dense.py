@@ -2,7 +2,7 @@
 
 A packed array of the right dtype goes straight to BLAS. Anything else (memory-mapped, strided, unaligned,
 byte-swapped, float32 asked for float64 products, or with large means to remove) is streamed: cut into
-tiles along its slow axis, each converted as it is used.
+tiles along its slow axis, each converted as it is used. The host's kernels do that with no tiles, where they can.
 """
 
 import copy
@@ -13,7 +13,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._backend import CPU, Array, Backend, Pick, Room, to_backend, to_host
+from .._backend import CPU, Array, Backend, DenseKernels, Pick, Room, to_backend, to_host
 from .base import Centring, Operator, Rows, Survey
 
 _ALL = slice(None)
@@ -28,6 +28,8 @@ _SPARE_SHARE = 0.15
 _TILES_A_SLAB, _MIN_SLAB_ROWS = 4, 256
 #: Up to this share of the columns are quicker to gather for a product, in pieces of this size, than to pass over all.
 _FEW_COLUMNS, _CACHED_ENTRIES, _MIN_MATMUL_COLUMNS = 1 / 3, 1 << 15, 64
+#: With under this share of a vector's entries nonzero, it pays to skip the others.
+_SPARSE = 0.8
 
 
 def _is_mapped(array: Any) -> bool:
@@ -53,6 +55,7 @@ class Dense(Operator):
         self._by_columns = abs(array.strides[0]) <= abs(array.strides[1])
         self._order: Literal["C", "F"] = "F" if self._by_columns else "C"
         self._packed = _is_packed(array) and not self._mapped
+        self._kernels = DenseKernels.of(array, self._by_columns) if backend.has_host_kernels else None
 
     def workspace(self, wanted: int) -> int:
         return self.backend.workspace(wanted, self._array.nbytes, self.vector_bytes)
@@ -117,6 +120,8 @@ class Dense(Operator):
         return self._convert(picked, index, dtype)
 
     def _matvec(self, x: Array) -> Array:
+        if self._kernels and self._beats_blas(x, skips_zeros=self._by_columns):
+            return self._kernels.matvec(x.astype(self.dtype, copy=False))
         if self._direct(self.dtype):
             return self._array @ x if x.ndim == 1 else (x.T @ self._array.T).T  # BLAS does that twice as fast
         product = self.backend.xp.zeros((self.shape[0], *x.shape[1:]), dtype=self.dtype)
@@ -124,7 +129,25 @@ class Dense(Operator):
             product[rows] += tile @ x[columns]
         return product
 
+    def _beats_blas(self, vector: Array, skips_zeros: bool) -> bool:
+        if vector.ndim > 1 or not self._direct(self.dtype):
+            return vector.ndim == 1
+        return skips_zeros and self._array.size > _CACHED_ENTRIES and np.count_nonzero(vector) < _SPARSE * vector.size
+
+    def symmetric_product(self, x: Array) -> Array:
+        return self.matvec(x) if self._by_columns else self.rmatvec(x)
+
+    def cost_of(self, count: int) -> float:
+        return self.cost * count / self.shape[1] if self._kernels and self._by_columns else self.cost
+
+    def rmatvec_of(self, index: Array, r: Array) -> Array:
+        if self._kernels and self._by_columns and r.ndim == 1:
+            return self._kernels.rmatvec(r.astype(self.dtype, copy=False), index)
+        return super().rmatvec_of(index, r)
+
     def matvec_of(self, index: Array, x: Array) -> Array:
+        if self._kernels and self._by_columns and x.ndim == 1:
+            return self._kernels.matvec(x.astype(self.dtype, copy=False), index)
         few = index.size <= _FEW_COLUMNS * self.shape[1]
         if not (few and self._by_columns and self.backend is CPU):
             return super().matvec_of(index, x)
@@ -137,6 +160,8 @@ class Dense(Operator):
         return product
 
     def _rmatvec(self, r: Array) -> Array:
+        if self._kernels and self._beats_blas(r, skips_zeros=not self._by_columns):
+            return self._kernels.rmatvec(r.astype(self.dtype, copy=False))
         if self._direct(self.dtype):
             return (r.T @ self._array).T
         product = self.backend.xp.zeros((self.shape[1], *r.shape[1:]), dtype=self.dtype)
@@ -149,6 +174,9 @@ class Dense(Operator):
 
     def survey(self, target: Array, weights: Array | None, reference: Array | None) -> Survey:
         self.tally.products += 1
+        if self._kernels:
+            all_sums, *others = self._kernels.survey(target, weights, reference)
+            return Survey(None if reference is None else all_sums, *others)
         xp, (m, n) = self.backend.xp, self.shape
         sums, squares, product = None if reference is None else xp.zeros(n), xp.zeros(n), xp.zeros(n)
         w = xp.ones(m) if weights is None else weights
@@ -171,7 +199,7 @@ class Dense(Operator):
 
     def recentred(self, means: Array, weights: Array | None) -> tuple[Operator, Array]:
         shifted = copy.copy(self)
-        shifted._shift = means
+        shifted._shift, shifted._kernels = means, None
         return shifted, self.backend.xp.zeros_like(means)
 
     def columns(self, index: Array) -> Operator:

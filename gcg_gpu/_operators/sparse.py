@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from .._backend import Array, Backend, BandFactor, SparseMatrix, to_backend, to_host
+from .._backend import Array, Backend, BandFactor, SparseKernels, SparseMatrix, to_backend, to_host
 from .base import FILLED, Centring, Operator, Rows, Survey
 
 
@@ -17,6 +17,7 @@ class Sparse(Operator):
         self._matrix, self.latency = matrix, backend.rates.call + backend.rates.launch
         self.is_filled = matrix.nnz >= FILLED * matrix.shape[0] * matrix.shape[1]
         self._band = cache(partial(BandFactor, backend, matrix))
+        self._kernels = SparseKernels.of(matrix) if backend.has_host_kernels else None
 
     @cached_property
     def _layouts(self) -> tuple[SparseMatrix, SparseMatrix]:
@@ -52,9 +53,13 @@ class Sparse(Operator):
         return twin
 
     def _matvec(self, x: Array) -> Array:
+        if self._kernels and x.ndim == 1:
+            return self._kernels.matvec(x.astype(self.dtype, copy=False))
         return self._layouts[0] @ x
 
     def _rmatvec(self, r: Array) -> Array:
+        if self._kernels and r.ndim == 1:
+            return self._kernels.rmatvec(r.astype(self.dtype, copy=False))
         return self._layouts[1] @ r
 
     def symmetric_product(self, x: Array) -> Array:

@@ -1,0 +1,52 @@
+"""Products with a CSR or CSC matrix. Their twins are SciPy's."""
+
+from typing import Self
+
+import numpy as np
+
+from ..twins import Array, SparseMatrix
+from .library import compiled
+
+
+def _parts(matrix: SparseMatrix) -> tuple[Array, Array, Array]:
+    return matrix.indptr, matrix.indices, matrix.data
+
+
+def _is_readable(matrix: SparseMatrix) -> bool:
+    is_packed = all(part.flags.c_contiguous and part.flags.aligned for part in _parts(matrix))
+    return is_packed and matrix.indptr.dtype == matrix.indices.dtype == np.int32 and matrix.data.dtype.isnative
+
+
+class SparseKernels:
+    """An `index` picks columns of a CSC matrix. Vectors are float64 or of the matrix's own type."""
+
+    def __init__(self, matrix: SparseMatrix) -> None:
+        self._parts, self.by_columns = _parts(matrix), matrix.format == "csc"
+        self._count, self._length = matrix.shape[::-1] if self.by_columns else matrix.shape
+
+    @classmethod
+    def of(cls, matrix: SparseMatrix) -> Self | None:
+        """None for one with 64-bit indices."""
+        return cls(matrix) if _is_readable(matrix) else None
+
+    def matvec(self, x: Array, index: Array | None = None) -> Array:
+        return self._product(x, index, combines=self.by_columns)
+
+    def rmatvec(self, r: Array, index: Array | None = None) -> Array:
+        return self._product(r, index, combines=not self.by_columns)
+
+    def _product(self, vector: Array, index: Array | None, combines: bool) -> Array:
+        size = self._length if combines else self._count if index is None else index.size
+        product = np.empty(size, vector.dtype)
+        compiled.sparse_product(*self._parts, index, np.ascontiguousarray(vector), product, self._length, combines)
+        return product
+
+
+def sparse_gram(block: SparseMatrix, new: Array | slice, weights: Array | None) -> Array | None:
+    """The rows `new` of Bᵀdiag(weights)B, for a float64 B. None if it has 64-bit indices."""
+    columns, rows, fresh = block.tocsc(), block.tocsr(), np.arange(block.shape[1])[new]
+    if not (_is_readable(columns) and _is_readable(rows)):
+        return None
+    gram = np.empty((fresh.size, block.shape[1]))
+    compiled.sparse_gram(*_parts(columns), *_parts(rows), weights, fresh, gram)
+    return gram

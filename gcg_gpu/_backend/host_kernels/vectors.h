@@ -1,0 +1,47 @@
+/* The two kernels that every method spends most time in. */
+
+enum { RUNNING, CONVERGED, BOUNDARY, FLAT }; /* as CGEnd */
+
+typedef struct {
+    double rz, length, target, flat;
+} Scalars;
+
+#define T double
+#define SUFFIX d
+#include "vector_loops.h"
+#define T float
+#define SUFFIX f
+#include "vector_loops.h"
+
+/* subgradient(x, g, tau, lower, upper, scale, v, held) -> the penalty's value, and the parts of `Norms` */
+KERNEL(subgradient) {
+    Borrowed borrowed;
+    Array a[8];
+    double sums[4];
+    if (!parse(&borrowed, given, count, "rrrrrrww", a, NULL) || (a->kind != 'd' && a->kind != 'f')) return misfit(&borrowed);
+    for (int k = 0; k < 8; k++)
+        if (!fits(a[k], k == 7 ? '?' : a->kind, a->size)) return misfit(&borrowed);
+#define ARGUMENTS (a->size, a[0].data, a[1].data, a[2].data, a[3].data, a[4].data, a[5].data, a[6].data, a[7].data, sums)
+    UNLOCKED(a->size, if (a->kind == 'd') subgradient_d ARGUMENTS; else subgradient_f ARGUMENTS);
+#undef ARGUMENTS
+    give_back(&borrowed);
+    return Py_BuildValue("dddd", sums[0], sums[1], sums[2], sums[3]);
+}
+
+/* cg_step(x, residual, direction, weight, product, limit, rz, length, target, flat) -> (end, rz, length) */
+KERNEL(cg_step) {
+    Borrowed borrowed;
+    Array a[6];
+    double numbers[4];
+    Scalars s;
+    int end;
+    if (!parse(&borrowed, given, count, "wwwrrRnnnn", a, numbers) || (a->kind != 'd' && a->kind != 'f')) return misfit(&borrowed);
+    for (int k = 0; k < 6; k++)
+        if (!fits(a[k], a->kind, a->size)) return misfit(&borrowed);
+    s = (Scalars){numbers[0], numbers[1], numbers[2], numbers[3]};
+#define ARGUMENTS (a->size, a[0].data, a[1].data, a[2].data, a[3].data, a[4].data, a[5].data, &s)
+    UNLOCKED(a->size, end = a->kind == 'd' ? cg_step_d ARGUMENTS : cg_step_f ARGUMENTS);
+#undef ARGUMENTS
+    give_back(&borrowed);
+    return Py_BuildValue("idd", end, s.rz, s.length);
+}

@@ -1,0 +1,30 @@
+"""The subgradient and the CG step. Their twins have the same names in `twins`."""
+
+import numpy as np
+
+from .. import twins
+from ..twins import Array, CGEnd, Norms, Subgradient
+from .library import compiled
+
+_ENDS = list(CGEnd)
+
+
+def subgradient(x: Array, *others: Array) -> Subgradient:
+    """Written out, since its traced expressions take several times as long."""
+    v, held = np.empty(x.size, x.dtype), np.empty(x.size, np.bool_)
+    packed = [np.ascontiguousarray(vector, x.dtype) for vector in (x, *others)]
+    penalty_value, *norms = compiled.subgradient(*packed, v, held)
+    return Subgradient(v, held, Norms(*norms), penalty_value)
+
+
+class CG(twins.CG):
+    """For a run with no box."""
+
+    def advance(self, product: Array) -> None:
+        if self._end:
+            return
+        dtype = self.x.dtype
+        vectors = self.x, self.residual, self.direction, self._weight, np.ascontiguousarray(product, dtype), self._limit
+        end, self._rz, self._length = compiled.cg_step(*vectors, self._rz, self._length, self._target, self._flat)
+        self._end = _ENDS[end]
+        self._steps += end != CGEnd.FLAT
