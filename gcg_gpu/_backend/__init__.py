@@ -1,5 +1,6 @@
 """NumPy or CuPy behind a few vector primitives, and every copy between host and device."""
 
+from .aggregates import Aggregates
 from .band import BandFactor
 from .base import CPU, Array, Backend
 from .cg import CGResult, conjugate_gradient
@@ -14,6 +15,7 @@ from .twins import CGEnd, CGSettings, Norms, SparseMatrix, Subgradient
 
 __all__ = [
     "CPU",
+    "Aggregates",
     "Array",
     "Backend",
     "BandFactor",

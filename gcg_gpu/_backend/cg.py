@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from .aggregates import Aggregates
 from .base import Backend
 from .twins import Array, CGEnd, CGSettings
 
@@ -28,9 +29,41 @@ def conjugate_gradient(
     limit: Array | None = None,
     shrink: float = 0.0,
     flat: float = 0.0,
+    coarse: Aggregates | None = None,
 ) -> CGResult:
-    """Minimise the quadratic whose gradient at `x` is `residual`. See `CGSettings` for the other arguments."""
-    cg = backend.start_cg(x, residual, CGSettings(weight, intervals, limit, shrink, flat))
+    """Minimise the quadratic whose gradient at `x` is `residual`. See `CGSettings` for the other arguments.
+
+    With `coarse`, which rules out `intervals`, each aggregate is one more unknown that moves all its members.
+    """
+    if coarse is None:
+        return _run(
+            backend, product, x, residual, CGSettings(weight, intervals, limit, shrink, flat), max_steps, expired
+        )
+    free, n = weight > 0, x.size
+    settings = CGSettings(coarse.weights(product, weight), None, coarse.padded(limit), shrink, flat)
+    found = _run(
+        backend,
+        lambda d: coarse.restrict(product(coarse.prolong(d, free)), free),
+        backend.xp.zeros_like(settings.weight),
+        coarse.restrict(residual, free),
+        settings,
+        max_steps,
+        expired,
+    )
+    direction = coarse.prolong(found.direction, free) if found.end == CGEnd.FLAT else found.direction[:n]
+    return found._replace(x=x + coarse.prolong(found.x, free), residual=found.residual[:n], direction=direction)
+
+
+def _run(
+    backend: Backend,
+    product: Callable[[Array], Array],
+    x: Array,
+    residual: Array,
+    settings: CGSettings,
+    max_steps: int,
+    expired: Callable[[], bool],
+) -> CGResult:
+    cg = backend.start_cg(x, residual, settings)
     queued = 0
     while True:
         # Steps queued past the end are wasted products, so the batch grows only as the run proves long.

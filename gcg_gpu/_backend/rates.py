@@ -64,6 +64,9 @@ class Rates:
     band_unknown: float = 50
     band_entry: float = 16
     band_speed: float = 10
+    #: On the host, grouping the unknowns of a mesh: at all, and for each stored entry.
+    aggregation: float = 6e6
+    aggregated_entry: float = 100
     #: Beside its products: a CG step, and each of its coordinates.
     cg_step: float = 5e4
     cg_coordinate: float = 4
@@ -130,6 +133,9 @@ class Rates:
     def resident_inverse(self, k: int) -> float:
         """In float32, by way of the factor."""
         return 4 * k**3 / self.matmul_speed32 + k * self.factor_column + 4 * self.call
+
+    def aggregates(self, stored: int) -> float:
+        return self.aggregation + self.aggregated_entry * stored
 
     def face_loop(self, k: int) -> float:
         return k**3 / self.face_loop_speed

@@ -73,6 +73,7 @@ class FaceNewton:
         one_sided = (wanted == least) | (wanted == most) | ~self._members
         aim = xp.where(one_sided, xp.minimum(xp.maximum(g, least + margin), most - margin), wanted)
         room = xp.minimum(xp.minimum(aim - least, most - aim), _NEARLY_PRESSED * margin)
+        aggregates = loss.aggregates()
         found = conjugate_gradient(
             loss.backend,
             loss.product,
@@ -83,6 +84,7 @@ class FaceNewton:
             flat=loss.least_curvature,
             max_steps=self._cg_steps_left,
             expired=self._expired,
+            coarse=aggregates if aggregates is not None and aggregates.pays_after(0) else None,
         )
         converged = found.end == CGEnd.CONVERGED
         self._cg_steps_left = self._cg_steps_left - max(found.steps, 1) if converged else 0

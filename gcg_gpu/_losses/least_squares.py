@@ -76,6 +76,11 @@ class GapRule(ProvingRule):
         unpenalised = min(min(UNPROVEN_MARGIN * self.tol, _FACE_KNOWN) * self.goal.size, self._next_try / 2)
         return Epsilon(unpenalised, of_tau=min(self._allowed_gap(point) / (2 * objective or 1.0), 1.0))
 
+    def likely_enough(self, point: Point) -> float:
+        """A gap falls at least in step with the subgradient."""
+        gap = math.inf if point.certificate is None else point.certificate.gap
+        return point.norms.scaled * min(self._allowed_gap(point) / (gap or 1.0), 1.0) / 2
+
     def met(self, point: Point, iteration: int) -> bool:
         """Costly proofs are tried only when they have a chance."""
         allowed, optimality = self._allowed_gap(point), point.norms.scaled / self.goal.size

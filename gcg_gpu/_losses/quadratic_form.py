@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, BandFactor
+from .._backend import Aggregates, Array, BandFactor
 from .._operators import Operator, Rows
 from .._problem import Evaluation, Loss, Penalty, ReducedHessian, Stop
 from .._problem.loss import in_float64
@@ -84,6 +84,9 @@ class QuadraticForm(Loss):
 
     def band_factor(self) -> BandFactor | None:
         return self.operator.band_factor()
+
+    def aggregates(self) -> Aggregates | None:
+        return self.operator.aggregates()
 
     def examine(self, penalty: Penalty, d: Array, *, flat: float, steps: int, expired: Callable[[], bool]) -> None:
         d = in_float64(d)

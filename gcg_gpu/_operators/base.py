@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._backend import CPU, Array, Backend, BandFactor, Room
+from .._backend import CPU, Aggregates, Array, Backend, BandFactor, Room
 
 #: Rows of a square block: an index array, or a slice that runs to the end.
 Rows = Array | slice
@@ -17,6 +17,8 @@ FILLED = 1 / 4
 
 _EXACT_NORMS_UP_TO = 64
 _PROBES = 12
+#: So many columns' estimates are pooled. Noise alone seldom gives their logarithms a variance above this.
+_NEIGHBOURS, _PROBE_NOISE = 64, 3.2 / _PROBES
 #: Vectors of length m or n that a solve has alive at once, at most.
 _VECTORS = 40
 
@@ -203,7 +205,7 @@ class Operator:
         return self.in_float64().rmatvec(self._unit(self.shape[0], index))
 
     def survey(self, target: Array, weights: Array | None, reference: Array | None) -> Survey:
-        """Exact for a few columns. For more, norms are estimated from random products, to about a fifth."""
+        """Exact for a few columns. For more, norms are estimated from random products, to a fifth or better."""
         xp, (m, n), matrix64 = self.backend.xp, self.shape, self.in_float64()
         w = xp.ones(m) if weights is None else weights
 
@@ -221,6 +223,7 @@ class Operator:
             if sums is not None:  # estimate the centred norms, since a difference of estimates is noise
                 probe = probe - w * (probe.sum() / total)
             squares += matrix64.rmatvec(probe) ** 2 / _PROBES
+        squares = _pooled(xp, squares)
         return Survey(sums, squares if sums is None else squares + sums * sums / total, shifted(target))
 
     def diagonal(self, offset: int = 0) -> Array | None:
@@ -317,6 +320,10 @@ class Operator:
         """For a symmetric matrix that is stored as sparse, a direct solver of its faces."""
         return None
 
+    def aggregates(self) -> Aggregates | None:
+        """For the same, coarse unknowns that speed CG up."""
+        return None
+
     def _take_after(self, other: "Operator") -> None:
         """For wrappers: the traits are those of what they wrap."""
         self.data_dtype = other.data_dtype
@@ -333,6 +340,21 @@ class Operator:
         unit = self.backend.xp.zeros(size)
         unit[int(index)] = 1.0
         return unit
+
+
+def _pooled(xp: Any, squares: Array) -> Array:
+    """Estimates drawn towards their neighbours', as far as the probes' noise explains their spread (James and Stein).
+
+    The columns of a transform are mostly alike, and to scale them by noise would slow every method down.
+    """
+    n, groups = squares.size, -(-squares.size // _NEIGHBOURS)
+    logs, counted = xp.zeros((2, groups, _NEIGHBOURS))
+    counted.ravel()[:n] = is_ordinary = (squares > 0) & xp.isfinite(squares)
+    logs.ravel()[:n] = xp.log(xp.where(is_ordinary, squares, 1.0))
+    counts = counted.sum(axis=1, keepdims=True)
+    apart = (logs - logs.sum(axis=1, keepdims=True) / xp.maximum(counts, 1)) * counted
+    spread = (apart * apart).sum(axis=1, keepdims=True) / xp.maximum(counts - 1, 1)
+    return squares * xp.exp(-apart * _PROBE_NOISE / xp.maximum(spread, _PROBE_NOISE)).ravel()[:n]
 
 
 class Subset(Operator):

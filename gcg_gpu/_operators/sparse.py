@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from .._backend import Array, Backend, BandFactor, SparseKernels, SparseMatrix, to_backend, to_host
+from .._backend import Aggregates, Array, Backend, BandFactor, SparseKernels, SparseMatrix, to_backend, to_host
 from .base import FILLED, Centring, Operator, Rows, Survey
 
 
@@ -17,6 +17,7 @@ class Sparse(Operator):
         self._matrix, self.latency = matrix, backend.rates.call + backend.rates.launch
         self.is_filled = matrix.nnz >= FILLED * matrix.shape[0] * matrix.shape[1]
         self._band = cache(partial(BandFactor, backend, matrix))
+        self._aggregates = Aggregates(backend, matrix)
         self._kernels = SparseKernels.of(matrix) if backend.has_host_kernels else None
 
     @cached_property
@@ -26,7 +27,7 @@ class Sparse(Operator):
     @cached_property
     def _float64_twin(self) -> Self:
         twin = self._with_data(self._matrix.data.astype(np.float64))
-        twin._band = self._band  # its entries are the same numbers
+        twin._band, twin._aggregates = self._band, self._aggregates  # its entries are the same numbers
         return twin
 
     @property
@@ -63,6 +64,9 @@ class Sparse(Operator):
         return self._layouts[1] @ r
 
     def symmetric_product(self, x: Array) -> Array:
+        if self._kernels:
+            self.tally.products += 1
+            return self._kernels.symmetric_product(x.astype(self.dtype, copy=False))
         return self.rmatvec(x) if self._matrix.format == "csc" else self.matvec(x)
 
     def in_float64(self) -> Self:
@@ -125,3 +129,6 @@ class Sparse(Operator):
 
     def band_factor(self) -> BandFactor:
         return self._band()
+
+    def aggregates(self) -> Aggregates:
+        return self._aggregates

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, BandFactor
+from .._backend import Aggregates, Array, BandFactor
 from .._operators import ALL_ROWS, Operator, Rows
 from .penalty import Penalty
 from .point import Evaluation
@@ -176,6 +176,10 @@ class Loss:
 
     def band_factor(self) -> BandFactor | None:
         """A direct solver for faces, if the Hessian itself is at hand as a sparse matrix."""
+        return None
+
+    def aggregates(self) -> Aggregates | None:
+        """Coarse unknowns for CG, in the same case."""
         return None
 
     def examine(self, penalty: Penalty, d: Array, *, flat: float, steps: int, expired: Callable[[], bool]) -> None:

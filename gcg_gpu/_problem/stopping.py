@@ -83,6 +83,10 @@ class StoppingRule:
         """
         return Epsilon(self.tol * self.goal.size / 2)
 
+    def likely_enough(self, point: Point) -> float:
+        """The scaled subgradient that should pass the test, as far as this point shows. ε is often far smaller."""
+        return 0.0
+
     def met(self, point: Point, iteration: int) -> bool:
         """The test of each outer iteration."""
         return self.within_tol(point)

@@ -5,10 +5,23 @@ import os
 from .band import narrow_band_solver
 from .dense import DenseKernels
 from .expressions import apply
+from .groups import prolong, restrict
 from .library import compiled
 from .sparse import SparseKernels, sparse_gram
 from .vectors import CG, subgradient
 
 in_use = compiled is not None and os.environ.get("GCG_GPU_FACE_LOOP") != "numpy"
 
-__all__ = ["CG", "DenseKernels", "SparseKernels", "apply", "compiled", "in_use", "narrow_band_solver", "sparse_gram", "subgradient"]
+__all__ = [
+    "CG",
+    "DenseKernels",
+    "SparseKernels",
+    "apply",
+    "compiled",
+    "in_use",
+    "narrow_band_solver",
+    "prolong",
+    "restrict",
+    "sparse_gram",
+    "subgradient",
+]

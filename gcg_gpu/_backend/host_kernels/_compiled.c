@@ -13,13 +13,22 @@
 #include "band.h"
 #include "dense.h"
 #include "expressions.h"
+#include "groups.h"
 #include "sparse.h"
 #include "vectors.h"
 
+#include "diagonals.h" /* after sparse.h */
+
 #define LISTED(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}
 static PyMethodDef functions[] = {
-    LISTED(apply),        LISTED(band_factor),    LISTED(band_solve),  LISTED(cg_step), LISTED(dense_product),
-    LISTED(dense_survey), LISTED(sparse_product), LISTED(sparse_gram), LISTED(subgradient), {NULL, NULL, 0, NULL},
+    LISTED(apply),
+    LISTED(band_factor), LISTED(band_solve),
+    LISTED(dense_product), LISTED(dense_survey),
+    LISTED(find_diagonals), LISTED(fill_diagonals), LISTED(diagonal_product),
+    LISTED(sparse_product), LISTED(sparse_gram),
+    LISTED(subgradient), LISTED(cg_step),
+    LISTED(transfer),
+    {NULL, NULL, 0, NULL},
 };
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_compiled", NULL, -1, functions, NULL, NULL, NULL, NULL};
 

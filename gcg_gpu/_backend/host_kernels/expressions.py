@@ -74,7 +74,9 @@ def _assemble(results: list[Symbol | Reduction], returns_tuple: bool) -> Program
     if max(registers, len(constants)) > _MOST_REGISTERS or len(results) > _MOST_RESULTS:
         raise ValueError("too many expressions for one kernel")
     wanted = (_STARTS[item.how] if isinstance(item, Reduction) else (item.loop, item.dtype) for item in results)
-    return Program(np.array(code, np.int32).tobytes(), np.array(constants).tobytes(), (*wanted,), registers, returns_tuple)
+    return Program(
+        np.array(code, np.int32).tobytes(), np.array(constants).tobytes(), (*wanted,), registers, returns_tuple
+    )
 
 
 def _uncast(symbol: Symbol) -> Symbol:

@@ -1,11 +1,15 @@
 """Products with a CSR or CSC matrix. Their twins are SciPy's."""
 
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from ..twins import Array, SparseMatrix
 from .library import compiled
+
+#: A symmetric matrix is copied by diagonals if it has at most this many, and fills this share of them.
+_MOST_DIAGONALS, _FILLED = 32, 0.7
 
 
 def _parts(matrix: SparseMatrix) -> tuple[Array, Array, Array]:
@@ -34,6 +38,24 @@ class SparseKernels:
 
     def rmatvec(self, r: Array, index: Array | None = None) -> Array:
         return self._product(r, index, combines=not self.by_columns)
+
+    def symmetric_product(self, x: Array) -> Array:
+        if self._diagonals is None:
+            return self._product(x, None, combines=False)
+        product = np.empty_like(x := np.ascontiguousarray(x))
+        compiled.diagonal_product(*self._diagonals, x, product)
+        return product
+
+    @cached_property
+    def _diagonals(self) -> tuple[Array, Array] | None:
+        """With their offsets."""
+        offsets, entries = np.empty(_MOST_DIAGONALS, np.int64), self._parts[2]
+        count = compiled.find_diagonals(*self._parts, offsets)
+        if count <= 0 or entries.size < _FILLED * count * self._length:
+            return None
+        diagonals = np.zeros((count, self._length), entries.dtype)
+        compiled.fill_diagonals(*self._parts, offsets[:count], diagonals)
+        return diagonals, offsets[:count]
 
     def _product(self, vector: Array, index: Array | None, combines: bool) -> Array:
         size = self._length if combines else self._count if index is None else index.size

@@ -11,7 +11,7 @@ from .newton_steps import NewtonSteps
 #: A solve by the factor takes about this many factorisations.
 _FACTORISATIONS = 10
 #: Reordering is tried once CG has cost this many factorisations of a chain.
-_REORDER_AFTER = 50
+_REORDER_AFTER = 200
 #: Newton steps that may fail to halve the subgradient before the interior-point method is asked.
 _PATIENCE = 3
 

@@ -1,6 +1,5 @@
 """Accelerated proximal gradient steps on all coordinates, with unit column norms."""
 
-import math
 from typing import Any
 
 from ..._backend import Array
@@ -9,6 +8,8 @@ from ..._problem.penalty import prox
 
 #: The bound on the scaled curvature grows to this many times what a step has met, and is eased by this after each.
 _GROWTH, _EASING = 1.2, 0.98
+#: With momentum, a step is stable while its curvature is under 4/3 of the bound.
+_TOLERATED = 1.25
 #: On a ray it would fall for ever.
 _LEAST_BOUND = 1e-3
 
@@ -25,7 +26,7 @@ class Momentum:
 
     def __init__(self, loss: Loss) -> None:
         self.loss, self._weight, self._bound = loss, loss.scale**-2, 1.0
-        self.x: Array | None = None
+        self.x = self._weight[:0]
         self.products = 0
 
     def resume(self, point: Point) -> None:
@@ -34,38 +35,43 @@ class Momentum:
             last_x, last_gradient = self._last
             self._last = last_x, last_gradient + (point.gradient - self.gradient)
         else:
-            self._last, self._t = (point.x, point.gradient), 1.0
+            self._last, self._steps_since_restart = (point.x, point.gradient), 0
         self.x, self.gradient = point.x, point.gradient
 
-    def advance(self, penalty: Penalty) -> None:
-        assert self.x is not None
-        t, apply = (1 + math.sqrt(1 + 4 * self._t**2)) / 2, penalty.backend.apply
-        ahead, ahead_gradient = apply(_ahead, (self._t - 1) / t, self.x, self.gradient, *self._last)
+    def advance(self, penalty: Penalty, steps: int) -> None:
+        for _ in range(steps):
+            self._take_step(penalty)
+
+    def _take_step(self, penalty: Penalty) -> None:
+        apply, steps = penalty.backend.apply, self._steps_since_restart
+        (last_x, last_gradient), momentum = self._last, steps / (steps + 2)
+        gradients = momentum, self.gradient, last_gradient
         while True:
-            given = self.x, ahead, ahead_gradient, self._weight, 1 / self._bound, *penalty.terms
-            x, step, squared_length, against = apply(_step, *given)
-            gradient, curvature = apply(_after, step, self.loss.product(step), ahead_gradient)
+            given = self.x, last_x, self._weight, 1 / self._bound, *penalty.terms
+            x, step, squared_length, against = apply(_step, *gradients, *given)
+            gradient, curvature = apply(_after, *gradients, step, self.loss.product(step))
             self.products += 1
-            if not curvature > self._bound * squared_length > 0:
+            if not curvature > _TOLERATED * self._bound * squared_length > 0:
                 break
             self._bound = _GROWTH * curvature / squared_length
         self._last, self.x, self.gradient = (self.x, self.gradient), x, gradient
-        self._t = 1.0 if against > 0 else t
+        self._steps_since_restart = 0 if against > 0 else steps + 1
         self._bound = max(_EASING * self._bound, _LEAST_BOUND)
 
 
-def _ahead(xp: Any, momentum: float, x: Array, g: Array, last_x: Array, last_g: Array) -> tuple[Array, Array]:
-    return x + momentum * (x - last_x), g + momentum * (g - last_g)
+def _ahead(momentum: float, now: Array, last: Array) -> Array:
+    return now + momentum * (now - last)
 
 
-def _step(xp: Any, x: Array, ahead: Array, g: Array, weight: Array, length: float, *terms: Any) -> tuple[Any, ...]:
+def _step(xp: Any, momentum: float, g: Array, last_g: Array, x: Array, last_x: Array, *rest: Any) -> tuple[Any, ...]:
     """Also how far it goes against the momentum."""
-    lengths = length * weight
-    new = prox(xp, ahead - lengths * g, lengths, *terms)
+    weight, length, *terms = rest
+    ahead, lengths = _ahead(momentum, x, last_x), length * weight
+    new = prox(xp, ahead - lengths * _ahead(momentum, g, last_g), lengths, *terms)
     step = new - ahead
     scaled = step / weight
     return new, step, scaled @ step, scaled @ (x - new)
 
 
-def _after(xp: Any, step: Array, product: Array, gradient: Array) -> tuple[Array, Any]:
-    return gradient + product, step @ product
+def _after(xp: Any, momentum: float, g: Array, last_g: Array, step: Array, product: Array) -> tuple[Array, Any]:
+    return _ahead(momentum, g, last_g) + product, step @ product

@@ -87,6 +87,8 @@ class ProjectedCG:
     def __init__(self) -> None:
         #: The cost of all CG work so far, and of the runs among it that went far past the face's boundary.
         self.spent = self.wasted = 0.0
+        #: The last runs in a row that have had the least length.
+        self.short_runs = 0
         self._run_length = _MIN_CG_STEPS
         self._last_set: ReducedHessian | None = None
         self._spent_on_last_set = 0.0
@@ -118,7 +120,7 @@ class ProjectedCG:
         backend, limit, jacobi = reduced.backend, subgradient_limit(subproblem, target), reduced.scale**-2
         step_cost = reduced.cg_step_cost() + backend.rates.cg_coordinate * reduced.size
         cg = partial(conjugate_gradient, backend, reduced.product, flat=4 * reduced.loss.eps, expired=run.expired)
-        reduction = _RUN_REDUCTION
+        aggregates, reduction = reduced.loss.aggregates() if reduced.index is None else None, _RUN_REDUCTION
         for faces_done in range(_MAX_FACES):
             v, held, norms, _ = penalty.subgradient(x, gradient, limit)
             budget = budget_left()
@@ -133,8 +135,10 @@ class ProjectedCG:
             residual, weight = backend.apply(_cg_system, gradient, face.slope, face.free, jacobi)
             max_steps = int(min(self._run_length, 3 + max(budget, 0) / step_cost))
             shrink = max(reduction, min(_RUN_REDUCTION, 0.3 / norms.scaled)) ** 2
-            found = cg(x, residual, weight, max_steps=max_steps, shrink=shrink)
+            coarse = aggregates if aggregates is not None and aggregates.pays_after(self.spent) else None
+            found = cg(x, residual, weight, max_steps=max_steps, shrink=shrink, limit=limit, coarse=coarse)
             self.spent += (found.steps + _RUN_OVERHEAD) * step_cost
+            self.short_runs = self.short_runs + 1 if self._run_length == _MIN_CG_STEPS else 0
             ran_to_its_length = found.end == CGEnd.RUNNING
 
             # If it stayed inside, the face may be the right one. Each restart costs CG its memory, so go further.
@@ -177,4 +181,5 @@ def subgradient_limit(subproblem: Subproblem, target: float) -> Array:
     """How small each |vᵢ| must become: enough to stop, but no more than this round can use."""
     run, point = subproblem.run, subproblem.point
     enough = run.rule.epsilon(point, point.penalty_value or point.objective)
-    return subproblem.reduced.take(run.limit(enough, max(target, 0.1 * run.scaled_floor(point))))
+    least = max(target, run.rule.likely_enough(point), 0.1 * run.scaled_floor(point))
+    return subproblem.reduced.take(run.limit(enough, least))
