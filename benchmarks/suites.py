@@ -11,7 +11,7 @@ import numpy as np
 import problems
 import solvers
 from problems import Box, Lasso
-from timing import PEER_LIMIT, Timing, geometric_mean, measure, race, side_by_side, table
+from timing import PEER_LIMIT, measure, milliseconds, race, side_by_side, summary, table
 
 _OUR_LIMIT = 120.0
 _PATH_LIMIT = 20.0
@@ -25,10 +25,6 @@ def chosen(suite: dict[str, Any], arguments: Namespace) -> Iterator[tuple[str, L
             print(f"{name} needs --data DIR, and is left out", file=sys.stderr)
             continue
         yield name, make(arguments.data)
-
-
-def _ms(timing: Timing | None) -> str:
-    return "–" if timing is None else f"{timing.seconds * 1e3:.{int(timing.seconds < 0.1)}f}"
 
 
 def _compare(suite: dict[str, Any], arguments: Namespace, paths: bool = False) -> dict[str, float]:
@@ -71,8 +67,8 @@ def _compare(suite: dict[str, Any], arguments: Namespace, paths: bool = False) -
             [
                 name,
                 "{} × {}".format(*problem[0].shape),
-                _ms(ours),
-                ", ".join(f"{peer} {_ms(finished[peer])}" for peer in sorted(finished, key=finished.get))
+                milliseconds(ours),
+                ", ".join(f"{peer} {milliseconds(finished[peer])}" for peer in sorted(finished, key=finished.get))
                 or "none finished",
                 f"{ratios[name]:.2f}",
                 f"{twin_ratios[-1]:.2f}",
@@ -85,8 +81,8 @@ def _compare(suite: dict[str, Any], arguments: Namespace, paths: bool = False) -
         )
         print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
     if rows:
-        means = (f"**{geometric_mean(values):.2f}**" for values in (list(ratios.values()), twin_ratios))
-        rows.append(["**geometric mean**", "", "", "", *means, "", "", "", ""])
+        means = (summary(values) for values in (list(ratios.values()), twin_ratios))
+        rows.append(["**geometric mean; median**", "", "", "", *means, "", "", "", ""])
     header = [
         "problem",
         "shape",

@@ -76,12 +76,14 @@ def _forked(solver: Solver, objective: Callable[[Any], Any], limit: float) -> It
         child.join()
 
 
-def measure(solver: Solver, objective: Callable[[Any], Any], best: Any, limit: float) -> Timing | None:
+def measure(
+    solver: Solver, objective: Callable[[Any], Any], best: Any, limit: float, accuracy: float = ACCURACY
+) -> Timing | None:
     """None if no rung is accurate within `limit` seconds."""
     with _forked(solver, objective, limit) as run, suppress(TimeoutError, EOFError):  # too slow, or it crashed
         for tol in LADDER:
             seconds, peak, value, products = run(tol, True)
-            if np.all(value - best <= ACCURACY * np.abs(best)):
+            if np.all(value - best <= accuracy * np.abs(best)):
                 with suppress(TimeoutError):
                     for _ in range(_runs(seconds) // 2):
                         seconds = min(seconds, run(tol)[0])
@@ -106,13 +108,13 @@ def side_by_side(solvers: dict[str, Solver], timings: dict[str, Timing]) -> dict
 
 
 def race(
-    peers: dict[str, Solver], objective: Callable[[Any], Any], best: Any, limit: float
+    peers: dict[str, Solver], objective: Callable[[Any], Any], best: Any, limit: float, accuracy: float = ACCURACY
 ) -> dict[str, Timing | None]:
     """A peer is stopped at `limit`, or once twice as slow as another. A short heat first finds a fast one."""
     timings: dict[str, Timing | None] = {}
     for cap in (limit / 50, limit / 7, limit):
         for name, solver in peers.items():
-            timings[name] = found = measure(solver, objective, best, cap)
+            timings[name] = found = measure(solver, objective, best, cap, accuracy)
             if found:
                 cap = min(cap, 2 * found.seconds)
         if any(timings.values()):
@@ -122,6 +124,15 @@ def race(
 
 def geometric_mean(values: list[float]) -> float:
     return float(np.exp(np.mean(np.log(values))))
+
+
+def summary(ratios: list[float]) -> str:
+    """The geometric mean and the median."""
+    return f"**{geometric_mean(ratios):.2f}; {np.median(ratios):.2f}**"
+
+
+def milliseconds(timing: Timing | None) -> str:
+    return "–" if timing is None else f"{timing.seconds * 1e3:.{int(timing.seconds < 0.1)}f}"
 
 
 def table(header: list[str], rows: list[list[Any]]) -> str:

@@ -6,8 +6,8 @@ from support import assert_proven, wide_lasso
 
 from gcg_gpu import solve_lasso
 from gcg_gpu._backend import CPU, CGEnd, conjugate_gradient, fused, gpu_backend, host_kernels
-from gcg_gpu._backend.kernel_check import every_operation
 from gcg_gpu._backend.cuda_source import trace
+from gcg_gpu._backend.kernel_check import every_operation
 from gcg_gpu._backend.tracing import Vector
 
 

@@ -11,8 +11,8 @@ from support import LARGE, NVRTC_MISSING, assert_compiles, chain, wide_lasso
 
 from gcg_gpu import solve_lasso
 from gcg_gpu._backend import devices, fused, twins
-from gcg_gpu._backend.kernel_check import every_operation
 from gcg_gpu._backend.cuda_source import trace
+from gcg_gpu._backend.kernel_check import every_operation
 from gcg_gpu._backend.tracing import NUMBER, Vector
 from gcg_gpu._cli import main
 from gcg_gpu._cli.timings import membrane
