@@ -8,13 +8,14 @@ from .devices import backend_of, find_gpu, gpu_backend, is_sparse, on_device, to
 from .face_system import FaceSystem
 from .failures import DeviceError, first_line, is_device_failure, is_out_of_memory
 from .foreign import as_native, exporter, on_host
-from .host_kernels import DenseKernels, SparseKernels
+from .host_kernels import FEW, DenseKernels, SparseKernels
 from .linalg import Pick
 from .room import Room
 from .twins import CGEnd, CGSettings, Norms, SparseMatrix, Subgradient
 
 __all__ = [
     "CPU",
+    "FEW",
     "Aggregates",
     "Array",
     "Backend",

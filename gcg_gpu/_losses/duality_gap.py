@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import Array
+from .._backend import CPU, Array
 from .._operators import OutOfTime
 from .._problem import Certificate, Penalty, Point, ReducedHessian
 from .._problem.newton import HessianSolver
@@ -31,12 +31,19 @@ _CORRECTIONS, _FIRST_PAST_SHIFT = 5, 2
 class DualPoint(NamedTuple):
     theta: Array
     z: Array  # Xᵀθ
+    #: The norm of the terms that z was summed from, if that is not θ's.
+    size: Any = None
 
 
 class Effort(NamedTuple):
     cg_steps: int
     #: Whether to reach below the shift of the Gram matrix's factor, by CG on true products.
     thorough: bool
+
+
+def is_firm(tau: Array, rounding: Array) -> Array:
+    """Whether a penalty is far above this rounding in z, so that no excess over it is forgiven."""
+    return tau > _FAINT * _ROUNDING * rounding
 
 
 def paper_bounds(penalty: Penalty, point: Point) -> tuple[float, float]:
@@ -84,7 +91,7 @@ class Certifier:
 
     def plain(self, point: Point, enough: float = 0.0) -> Certificate:
         """From the residual, with no product. Work stops at a gap of `enough`."""
-        found = self._certificate(point, self._residual_as_dual(point))
+        found = self._certificate(point, self._residual_as_dual(point), enough)
         if found.gap > enough and found.dual is not None:
             paper = min(paper_bounds(self._penalty, point))
             if paper < found.gap:
@@ -102,7 +109,7 @@ class Certifier:
         """
         xp, loss, penalty, x = self._xp, self._loss, self._penalty, point.x
         best = self.plain(point, enough)
-        theta, z = self._residual_as_dual(point)
+        theta, z, _ = self._residual_as_dual(point)
         wanted = penalty.tau * xp.sign(x) + (0 if loss.ridge is None else loss.ridge * x)
         members, solver = ~point.held, None
         for attempt in range(_CORRECTIONS if effort.thorough else _FIRST_PAST_SHIFT):
@@ -144,35 +151,44 @@ class Certifier:
         z = -point.gradient if self._ridge is None else self._ridge * point.x - point.gradient
         return DualPoint(residual_of(point.evaluation), z)
 
-    def _certificate(self, point: Point, dual: DualPoint) -> Certificate:
-        gap, factor = map(float, self.gaps(self._penalty.tau, point.x, residual_of(point.evaluation), dual))
+    def _certificate(self, point: Point, dual: DualPoint, enough: float = 0.0) -> Certificate:
+        gap, factor = map(float, self.gaps(self._penalty.tau, point.x, residual_of(point.evaluation), dual, enough))
         return Certificate(gap, factor * dual.theta) if gap < math.inf else Certificate(math.inf, None)
 
-    def gaps(self, tau: Array, x: Array, residual: Array, dual: DualPoint) -> tuple[Any, Any]:
+    def gaps(self, tau: Array, x: Array, residual: Array | None, dual: DualPoint, enough: Any) -> tuple[Any, Any]:
         """The duality gap and the factor on θ behind it: numbers for vectors, or columns for stacks, one a row.
 
-        The better of θ shrunk until |zᵢ| ≤ τᵢ, and θ shrunk only where no ridge or bound makes it feasible.
+        The better of θ shrunk until |zᵢ| ≤ τᵢ, and θ shrunk only where no ridge or bound makes it feasible; or the
+        second, if that is `enough`. A `residual` of None is θ itself.
         """
-        penalty, eps, (theta, z), (_, lower, upper) = self._penalty, self._eps, dual, self._penalty.terms
+        penalty, eps, (theta, z, size), (_, lower, upper) = self._penalty, self._eps, dual, self._penalty.terms
         xp, apply = (np, penalty.backend.apply) if x.ndim == 1 else (self._xp, lambda f, *given: f(self._xp, *given))
         squared_theta, squared_terms = apply(_squares, theta, x, self._norms)
         # At x = 0 the residual is y itself, with no error.
         residual_error = eps * (self._loss.y_norm * (squared_terms > 0) + xp.sqrt(squared_terms))
-        z_rounding = _ROUNDING * eps * xp.sqrt(squared_theta)
+        z_rounding = _ROUNDING * eps * (xp.sqrt(squared_theta) if size is None else size)
         forgiven, allowance, *ratios = apply(_excess, x, z, z_rounding, eps, self._norms, tau, lower, upper)
 
         def gap(factor: Any) -> Any:
-            given = factor, residual, theta, x, z, forgiven, self._ridge, tau, lower, upper
-            squared_distance, terms = apply(_gap_sums, *given)
+            given = x, z, forgiven, self._ridge, tau, lower, upper
+            if residual is None:
+                squared_distance, terms = (
+                    (1 - factor) ** 2 * squared_theta,
+                    _total(_suprema(xp, x, factor * z, *given[2:])),
+                )
+            else:
+                squared_distance, terms = apply(_gap_sums, factor, residual, theta, *given)
             distance = xp.sqrt(squared_distance) + residual_error
             return (distance * distance / 2 + xp.maximum(terms, 0)) * (1 + 4 * _ROUNDING * eps) + allowance
 
         factor = 1 / xp.maximum(ratios[0], 1)
-        shrunk = gap(factor)
         if self._ridge is None and not penalty.bounded:
-            return shrunk, factor
+            return gap(factor), factor
         needed = 1 / xp.maximum(ratios[1], 1) if self._ridge is None else 1.0
         kept = gap(needed)
+        if penalty.backend is CPU and np.all(kept <= enough):  # on a GPU, to look would cost a wait
+            return kept, needed
+        shrunk = gap(factor)
         return xp.where(kept < shrunk, kept, shrunk), xp.where(kept < shrunk, needed, factor)
 
 

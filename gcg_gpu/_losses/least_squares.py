@@ -9,17 +9,19 @@ from .._problem import (
     Goal,
     Penalty,
     Point,
+    Proofs,
     ProvingRule,
-    ReducedHessian,
     Refinement,
     Stages,
     StoppingRule,
-    Sweep,
+    Swept,
+    Tolerance,
 )
 from .._problem.newton import ALWAYS_FACTORED
 from .._problem.stopping import UNPROVEN_MARGIN, Epsilon
-from .duality_gap import Certifier, DualPoint, Effort
+from .duality_gap import Certifier, Effort
 from .finishing import most_columns, refinements
+from .path_proofs import prove_stages
 from .squared_error import SquaredError, residual_of
 
 _MIN_CORRECTION_STEPS = 300
@@ -29,35 +31,14 @@ _FACE_KNOWN, _MANY_ITERATIONS = 1e-4, 100
 _HANDOVER = 1e-9
 #: A residual within this many times its rounding is itself rounding.
 _EXACT_FIT = 32
-#: A coefficient at 0 adds nothing to a gap while |zᵢ| is below this share of its penalty.
-_FAR_FROM_ENTERING = 0.99
 
 
 class LeastSquares(SquaredError):
     def stopping_rule(self, penalty: Penalty, goal: Goal) -> StoppingRule:
         return GapRule(self, penalty, goal)
 
-    def prove_many(self, penalty: Penalty, stages: Stages, xs: Array, reduced: ReducedHessian, start: Array) -> Sweep:
-        xp = self.backend.xp
-        if int(xp.count_nonzero(start)) == int(xp.count_nonzero(reduced.take(start))):
-            fitted = reduced.operator.matmat(reduced.take(xs.T))
-        else:
-            fitted = self.operator.matmat(xs.T)
-        residuals = self.y - fitted.T
-        z = self.operator.rmatmat(residuals.T).T
-
-        may_enter = xp.abs(z).max(axis=0) >= _FAR_FROM_ENTERING * min(stages.multiples) * penalty.tau
-        columns = xp.flatnonzero(reduced.put(may_enter | (start != 0), xp.ones(reduced.size, dtype=bool)))
-        x, tau = xs[:, columns], self.backend.upload(stages.multiples)[:, None] * penalty.tau[columns]
-        ridge = None if self.ridge is None else self.ridge[columns]
-        if ridge is not None and stages.ridge_multiples is not None:
-            ridge = self.backend.upload(stages.ridge_multiples)[:, None] * ridge
-        certifier = Certifier(self, penalty, self.eps, columns, ridge)
-        gaps = certifier.gaps(tau, x, residuals, DualPoint(residuals, z[:, columns]))[0]
-        objectives = (residuals * residuals).sum(axis=1) / 2 + (tau * xp.abs(x)).sum(axis=1)
-        if ridge is not None:
-            objectives += (x * x * ridge).sum(axis=1) / 2
-        return Sweep(objectives, gaps[:, 0], lambda row: self.evaluation(xs[row], residuals[row], z[row]))
+    def prove_many(self, penalty: Penalty, stages: Stages, swept: Swept, tolerance: Tolerance) -> Proofs:
+        return prove_stages(self, penalty, stages, swept, tolerance)
 
 
 class GapRule(ProvingRule):

@@ -1,12 +1,13 @@
 """The value, gradient and curvature of least squares. `least_squares` adds the proofs, which are built on these."""
 
 import math
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backend import Array
-from .._operators import Centring, Operator, Rows
+from .._operators import ALL_ROWS, Centring, Operator, Rows
 from .._problem import Evaluation, Loss, ReducedHessian
 from .._problem.loss import in_float64
 
@@ -25,18 +26,27 @@ class Columns(NamedTuple):
     y_offset: float = 0.0
 
 
+@dataclass
+class KeptGram:
+    """XᵀX with no ridge, and Xᵀy. If they are wanted, they are kept once a block has had all columns."""
+
+    is_wanted: bool = False
+    entries: Array | None = None
+    correlation: Any = None
+
+
 class SquaredError(Loss):
     """½‖Xx − y‖² + ½ Σ ridgeᵢxᵢ². X and y are centred and weighted already."""
 
     products_a_step, is_gram = 2, True
 
-    def __init__(self, X: Operator, y: Array, ridge: Array | None, columns: Columns) -> None:
+    def __init__(self, X: Operator, y: Array, ridge: Array | None, columns: Columns, gram: KeptGram) -> None:
         super().__init__(X, columns.scale)
         self.y, self.y_norm = y.astype(self.dtype, copy=False), math.sqrt(float(y @ y))
         self.ridge = None if ridge is None else ridge.astype(self.dtype, copy=False)
         self.rank = columns.rank if ridge is None else self.n
         self.uncentred_norms, self.linear_term = columns.uncentred_norms, columns.correlation
-        self.y_offset = columns.y_offset
+        self.y_offset, self.gram = columns.y_offset, gram
         self.gains_from_float32_blocks = X.is_dense
 
     def evaluate(self, x: Array, reduced: ReducedHessian | None = None) -> Evaluation:
@@ -46,6 +56,10 @@ class SquaredError(Loss):
 
     def evaluate_zero(self, x: Array) -> Evaluation:
         return self.evaluation(x, self.y, self.linear_term.astype(self.dtype, copy=False))
+
+    def adopt(self, x: Array, evaluation: Evaluation, other: Loss) -> Evaluation:
+        correlation = -evaluation.gradient if other.ridge is None else other.ridge * x - evaluation.gradient
+        return self.evaluation(x, residual_of(evaluation), correlation)
 
     def evaluation(self, x: Array, residual: Array, correlation: Array) -> Evaluation:
         """From r = y − Xx and Xᵀr."""
@@ -73,10 +87,19 @@ class SquaredError(Loss):
 
     def block(self, reduced: ReducedHessian, new: Rows, in_float32: bool) -> Array:
         rows = new if isinstance(new, slice) else self.backend.upload(new)
-        block = reduced.operator.gram(None, rows, Centring(), in_float32)
+        if reduced.index is None and self.gram.is_wanted and self.dtype == np.float64:
+            block = self._whole_gram()[new].copy()
+        else:
+            block = reduced.operator.gram(None, rows, Centring(), in_float32)
         if reduced.ridge is not None:
             block[np.arange(len(block)), np.arange(reduced.size)[new]] += self.backend.download(reduced.ridge)[new]
         return block
+
+    def _whole_gram(self) -> Array:
+        if self.gram.entries is None:
+            self.gram.correlation = self.operator.rmatvec(self.y)
+            self.gram.entries = self.operator.gram(None, ALL_ROWS, Centring())
+        return self.gram.entries
 
     def block_cost(self, reduced: ReducedHessian) -> float:
         return reduced.operator.gram_cost(reduced.size)

@@ -161,6 +161,10 @@ class Operator:
             return self.matvec(x)
         return self.backend.xp.stack([self.matvec(x[:, j]) for j in range(x.shape[1])], axis=1)
 
+    def matmat_on_rows(self, rows: Array, x: Array) -> Array:
+        """These rows of `matmat`, on the host, where `rows` is too."""
+        return self.backend.download(self.matmat(x))[rows]
+
     def rmatmat(self, r: Array) -> Array:
         if self.takes_batches:
             return self.rmatvec(r)

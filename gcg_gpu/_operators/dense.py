@@ -13,7 +13,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._backend import CPU, Array, Backend, DenseKernels, Pick, Room, to_backend, to_host
+from .._backend import CPU, FEW, Array, Backend, DenseKernels, Pick, Room, to_backend, to_host
 from .base import Centring, Operator, Rows, Survey
 
 _ALL = slice(None)
@@ -27,7 +27,7 @@ _SPARE_SHARE = 0.15
 #: On the host, a slab of rows for a Gram block has this many tiles' entries and at least this many rows, for BLAS.
 _TILES_A_SLAB, _MIN_SLAB_ROWS = 4, 256
 #: Up to this share of the columns are quicker to gather for a product, in pieces of this size, than to pass over all.
-_FEW_COLUMNS, _CACHED_ENTRIES, _MIN_MATMUL_COLUMNS = 1 / 3, 1 << 15, 64
+_FEW_COLUMNS, _CACHED_ENTRIES, _MIN_MATMUL_COLUMNS = {"F": 1 / 2, "C": 1 / 32}, 1 << 15, 64
 #: With under this share of a vector's entries nonzero, it pays to skip the others.
 _SPARSE = 0.8
 
@@ -41,6 +41,14 @@ def _is_mapped(array: Any) -> bool:
 def _is_packed(array: Array) -> bool:
     """As BLAS needs it. NumPy copies an unaligned array whole for each product, and Dask's blocks are often so."""
     return (array.flags.c_contiguous or array.flags.f_contiguous) and getattr(array.flags, "aligned", True)
+
+
+def _counted_rows(m: int, root_weights: Array | None, step: int) -> Iterator[Rows]:
+    """Those whose weight is not 0, `step` at a time. A slice is quicker to read than an index."""
+    counted = np.arange(m) if root_weights is None else np.flatnonzero(root_weights)
+    for start in range(0, counted.size, step):
+        rows = counted[start : start + step]
+        yield slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < rows.size else rows
 
 
 class Dense(Operator):
@@ -114,7 +122,9 @@ class Dense(Operator):
                 tile = buffer
             yield rows, columns, tile
 
-    def _gather(self, rows: slice, index: Array, dtype: Any) -> Array:
+    def _gather(self, rows: Rows, index: Array, dtype: Any) -> Array:
+        if self._kernels:
+            return self._kernels.gather(rows, index, None, None, dtype)
         band = self._array[rows]
         picked = band.take(index, axis=1) if band.flags.c_contiguous and _is_packed(band) else band.T[index].T
         return self._convert(picked, index, dtype)
@@ -130,8 +140,10 @@ class Dense(Operator):
         return product
 
     def _beats_blas(self, vector: Array, skips_zeros: bool) -> bool:
-        if vector.ndim > 1 or not self._direct(self.dtype):
-            return vector.ndim == 1
+        if vector.ndim > 1:
+            return vector.shape[1] <= FEW and self.dtype == np.float64
+        if not self._direct(self.dtype):
+            return True
         return skips_zeros and self._array.size > _CACHED_ENTRIES and np.count_nonzero(vector) < _SPARSE * vector.size
 
     def symmetric_product(self, x: Array) -> Array:
@@ -140,24 +152,43 @@ class Dense(Operator):
     def cost_of(self, count: int) -> float:
         return self.cost * count / self.shape[1] if self._kernels and self._by_columns else self.cost
 
+    def _pieces(self, index: Array, vectors: Array) -> Iterator[tuple[slice, Array]]:
+        """Some columns, in pieces that stay in the cache."""
+        step = max(1 if vectors.ndim == 1 else _MIN_MATMUL_COLUMNS, _CACHED_ENTRIES // self.shape[0])
+        for start in range(0, index.size, step):
+            yield slice(start, start + step), self._gather(_ALL, index[start : start + step], self.dtype)
+
+    def _is_worth_gathering(self, index: Array) -> bool:
+        return self.backend is CPU and index.size <= _FEW_COLUMNS[self._order] * self.shape[1]
+
     def rmatvec_of(self, index: Array, r: Array) -> Array:
         if self._kernels and self._by_columns and r.ndim == 1:
             return self._kernels.rmatvec(r.astype(self.dtype, copy=False), index)
-        return super().rmatvec_of(index, r)
+        if not self._is_worth_gathering(index):
+            return super().rmatvec_of(index, r)
+        product = np.empty((index.size, *r.shape[1:]), dtype=self.dtype, order="F")
+        for piece, columns in self._pieces(index, r):
+            product[piece] = (r.T @ columns).T
+        return product
 
     def matvec_of(self, index: Array, x: Array) -> Array:
         if self._kernels and self._by_columns and x.ndim == 1:
             return self._kernels.matvec(x.astype(self.dtype, copy=False), index)
-        few = index.size <= _FEW_COLUMNS * self.shape[1]
-        if not (few and self._by_columns and self.backend is CPU):
+        used = np.flatnonzero(x if x.ndim == 1 else x.any(axis=1)) if self.backend is CPU else index
+        if not self._is_worth_gathering(used):
             return super().matvec_of(index, x)
-        used = np.flatnonzero(x if x.ndim == 1 else x.any(axis=1))
-        product = np.zeros((self.shape[0], *x.shape[1:]), dtype=self.dtype)
-        step = max(1 if x.ndim == 1 else _MIN_MATMUL_COLUMNS, _CACHED_ENTRIES // self.shape[0])
-        for start in range(0, used.size, step):  # in pieces that stay in the cache
-            piece = used[start : start + step]
-            product += self._gather(_ALL, index[piece], self.dtype) @ x[piece]
+        product = np.zeros((self.shape[0], *x.shape[1:]), dtype=self.dtype, order="F")
+        for piece, columns in self._pieces(index[used], x):
+            product += (x[used[piece]].T @ columns.T).T
         return product
+
+    def matmat_on_rows(self, rows: Array, x: Array) -> Array:
+        if not self._kernels:
+            return super().matmat_on_rows(rows, x)
+        used = np.flatnonzero(x.any(axis=1))
+        x, step = x[used], max(_MIN_MATMUL_COLUMNS, self._tile_entries // max(used.size, 1))
+        slabs = (self._gather(rows[start : start + step], used, self.dtype) for start in range(0, rows.size, step))
+        return np.concatenate([slab @ x for slab in slabs])
 
     def _rmatvec(self, r: Array) -> Array:
         if self._kernels and self._beats_blas(r, skips_zeros=not self._by_columns):
@@ -221,12 +252,20 @@ class Dense(Operator):
         return np.array(self.backend.download(self._convert(self._array, _ALL, np.float64)), order="F")
 
     def _entries(self, rows: Array, columns: Array) -> Array:
+        if self._kernels:
+            return self._kernels.gather(rows, columns, None, None, np.float64)
         if self._by_columns:  # read along the fast axis
             return self._array.T[columns[:, None], rows].T.astype(np.float64, copy=False)
         return self._array[rows[:, None], columns].astype(np.float64, copy=False)
 
     def _slabs(self, index: Array | None, centring: Centring, step: int, dtype: Any) -> Iterator[Array]:
         """The columns `index`, `step` rows at a time. They are centred in float64, before any product."""
+        if self._kernels and not (index is None and centring.is_identity and self._direct(dtype)):
+            means, roots = centring
+            for rows in _counted_rows(self.shape[0], roots, step):
+                columns, on_rows = _ALL if index is None else index, None if roots is None else roots[rows]
+                yield self._kernels.gather(rows, columns, means, on_rows, dtype)
+            return
         first = dtype if centring.means is None else np.float64
         for start in range(0, self.shape[0], step):
             rows = slice(start, start + step)

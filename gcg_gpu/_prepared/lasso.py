@@ -83,11 +83,12 @@ class PreparedLasso(Prepared[LassoModel]):
         """Of each row of `coefs`. All arrays are on the host."""
 
         def job(X: Operator) -> Array:
-            errors, step = np.empty(len(coefs)), max(1, X.workspace(_PREDICTION_BYTES) // (8 * max(X.shape)))
+            rows, errors = np.flatnonzero(weights), np.empty(len(coefs))
+            step = max(1, X.workspace(_PREDICTION_BYTES) // (8 * max(X.shape)))
             for start in range(0, len(coefs), step):
                 cut = slice(start, start + step)
-                fitted = X.backend.download(X.in_float64().matmat(X.backend.upload(coefs[cut].T)))
-                errors[cut] = np.average((fitted + intercepts[cut] - y[:, None]) ** 2, axis=0, weights=weights)
+                fitted = X.in_float64().matmat_on_rows(rows, X.backend.upload(coefs[cut].T))
+                errors[cut] = weights[rows] @ (fitted + intercepts[cut] - y[rows, None]) ** 2 / weights.sum()
             return errors
 
         return self.matrix.run(job)

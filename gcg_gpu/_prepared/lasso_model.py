@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._backend import Array
+from .._backend import CPU, Array
 from .._inputs.checks import as_vector, as_weights
 from .._losses import LeastSquares
-from .._losses.squared_error import Columns
+from .._losses.squared_error import Columns, KeptGram
 from .._operators import Centred, Centring, Operator
-from .._problem import Penalty
+from .._problem import Penalty, Swept
 from .model import Model, scale_from
 
 #: A mean is taken out of X's own entries if its square is this many times the column's variance: float32; float64.
@@ -21,6 +21,8 @@ _LARGE_MEAN32, _LARGE_MEAN = 1e2, 1e6
 _LEAST_SQUARE, _LEAST_RESIDUAL = 1e-280, 1e-130
 #: A probe of this size shows entries that small.
 _MAGNIFIER = 1e140
+#: X is tall with this many rows for each column.
+_TALL = 2
 
 
 class Observations(NamedTuple):
@@ -62,7 +64,7 @@ class LassoModel(Model):
         self._y_square = float(self._y @ self._y)
         if not math.isfinite(self._y_square):
             raise ValueError("y holds a value too large to square")
-        self._ridge = ridge
+        self._ridge, self._gram = ridge, KeptGram()
         self._build_losses()
 
     def _survey(self, y: Array, weights: Array | None, reference: Array | None) -> Array | None:
@@ -118,6 +120,11 @@ class LassoModel(Model):
         xp = self.backend.xp
         return xp.where(self._empty, 1.0, xp.sqrt(self._squares / self.total_weight))
 
+    def expect_path(self) -> None:
+        """On a tall X, a CPU proves a path's points far sooner from XᵀX than from X."""
+        m, n = self.operator.shape
+        self._gram.is_wanted = self.backend is CPU and self.operator.has_entries and m >= _TALL * n
+
     def set_ridge(self, ridge: float) -> None:
         if ridge != self._ridge:
             self._ridge = ridge
@@ -139,7 +146,7 @@ class LassoModel(Model):
 
         def loss_on(X: Operator) -> LeastSquares:
             return LeastSquares(
-                X if self._centring.is_identity else Centred(X, self._centring), self._y, ridges, columns
+                X if self._centring.is_identity else Centred(X, self._centring), self._y, ridges, columns, self._gram
             )
 
         self.loss = loss = loss_on(self._X.in_float64())
@@ -188,6 +195,13 @@ class LassoModel(Model):
 
     def intercept(self, x: Array) -> Array | None:
         return None if self._means is None else self._y_mean - x @ self._means
+
+    def intercepts(self, swept: Swept) -> Array | None:
+        if self._means is None:
+            return None
+        reduced, xs, start = swept
+        elsewhere = reduced.put(start, self.backend.xp.zeros(reduced.size))
+        return self._y_mean - elsewhere @ self._means - xs @ reduced.take(self._means)
 
     def dual(self, theta: Array) -> Array:
         roots = self._centring.root_weights

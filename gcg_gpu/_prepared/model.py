@@ -29,7 +29,6 @@ class Model:
         return x
 
     def intercept(self, x: Array) -> Array | None:
-        """Of x, or of each row of x."""
         return None
 
     def dual(self, theta: Array) -> Array:

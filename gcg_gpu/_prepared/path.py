@@ -14,7 +14,7 @@ from .._backend import Array, to_backend
 from .._inputs import Home
 from .._inputs.checks import as_vector
 from .._operators import OutOfTime
-from .._problem import Penalty, Problem, Run, Stages
+from .._problem import Penalty, Problem, Run, Stages, Swept
 from .._result import Path, Status
 from ..methods._base import Solver
 from .lasso_model import LassoModel
@@ -35,7 +35,6 @@ class Levels(NamedTuple):
 
 
 class _Row(NamedTuple):
-    x: Array  # on the device that results go to, so that a long path does not fill the one that solves it
     intercept: float
     objective: float
     gap: float
@@ -51,7 +50,10 @@ class PathSolver:
         self._options, self._verbose = replace(options, verbose=False), options.verbose
         self._problem = Problem(model.loss, penalty)
         self._point = self._problem.origin
+        #: False where the point's gradient is not from fresh products.
+        self._is_fresh = True
         self._rows: list[_Row] = []
+        model.expect_path()
 
     def solve(self, levels: Levels, x0: ArrayLike | None, advance: Callable[[list[int]], None] | None) -> Path:
         model, options = self._model, self._options
@@ -59,7 +61,9 @@ class PathSolver:
             x = as_vector(x0, "x0", self._problem.n, model.backend, per="coefficient")
             self._point = self._problem.evaluate(self._penalty.clip(x))
         order = np.argsort(-levels.multiples, kind="stable")
-        multiples = levels.multiples[order]
+        self._order, multiples = order, levels.multiples[order]
+        with self._home.backend.activate():  # there, so that a long path does not fill the device that solves it
+            self._coefs = self._home.backend.xp.zeros((len(order), self._problem.n))
         if levels.ridges is None:
             model.refuse_underflow(self._penalty.times(float(multiples[-1])))
         ridges = None if levels.ridges is None else levels.ridges[order]
@@ -87,18 +91,23 @@ class PathSolver:
         return self._path(levels.multiples, [self._rows[k] for k in np.argsort(order)])
 
     def _set_ridge(self, ridge: float) -> None:
+        point, before = self._point, self._model.loss
         self._model.set_ridge(ridge)
-        self._problem = Problem(self._model.loss, self._penalty)
-        self._point = self._problem.evaluate(self._point.x)
+        if (loss := self._model.loss) is not before:
+            self._problem, self._is_fresh = Problem(loss, self._penalty), False
+            self._point = self._problem.point(point.x, loss.adopt(point.x, point.evaluation, before))
 
     def _solve_one(self, multiple: float) -> None:
         stopped = bool(self._rows) and self._rows[-1].status == Status.interrupted
         solve = Solve(replace(self._options, max_iter=0) if stopped else self._options, Home(self._home.backend))
-        result = solve(self._model, self._penalty.times(multiple), self._solver, start=self._point)
-        self._point = solve.point
+        start = self._point if self._is_fresh else self._problem.evaluate(self._point.x)
+        result = solve(self._model, self._penalty.times(multiple), self._solver, start=start)
+        self._point, self._is_fresh = solve.point, True
+        with self._home.backend.activate():
+            self._coefs[int(self._order[len(self._rows)])] = result.x
         gap = result.objective if result.gap is None else result.gap  # F* ≥ 0
         status = Status.interrupted if stopped else result.status
-        self._rows.append(_Row(result.x, result.intercept or 0.0, result.objective, gap, status, result.n_iter))
+        self._rows.append(_Row(result.intercept or 0.0, result.objective, gap, status, result.n_iter))
 
     def _sweep(self, stages: Stages, penalties_left: int) -> int:
         """Returns how many of the penalties, from the first, were solved and proven."""
@@ -109,25 +118,33 @@ class PathSolver:
             swept = self._solver.sweep(run, stages, penalties_left)
         if swept is None:
             return 0
-        reduced, xs = swept
-        if reduced.index is not None:
-            xs, inside = xp.zeros((len(xs), problem.n)) + start.x, xs
-            xs[:, reduced.index] = inside
-
-        proof = problem.loss.prove_many(self._penalty, stages, xs, reduced, start.x)
-        intercepts = self._model.intercept(xs)
-        figures = [xp.zeros(len(xs)) if intercepts is None else intercepts, proof.objectives, proof.gaps]
-        proven, at_home = 0, to_backend(xs, self._home.backend)
+        proofs = problem.loss.prove_many(self._penalty, stages, swept, tolerance)
+        intercepts = self._model.intercepts(swept)
+        figures = [xp.zeros(len(swept.xs)) if intercepts is None else intercepts, proofs.objectives, proofs.gaps]
+        proven = []
         for intercept, objective, gap in problem.backend.download(xp.stack(figures, axis=1)).tolist():
             if not gap <= tolerance.allowed_gap(objective):
                 break
-            self._rows.append(_Row(at_home[proven], intercept, objective, gap, Status.optimal))
-            proven += 1
+            proven.append(_Row(intercept, objective, gap, Status.optimal))
+        self._keep(swept, proven)
 
-        # Go on from the first that failed, whose gradient shows what the working set lacks.
-        last = min(proven, len(xs) - 1)
-        self._point = problem.point(xs[last], proof.evaluation(last))
-        return proven
+        # Go on from near the first that failed, whose gradient shows what the working set lacks.
+        row, evaluation = proofs.evaluated_from(min(len(proven), len(swept.xs) - 1))
+        self._point, self._is_fresh = problem.point(swept.whole(row), evaluation), False
+        return len(proven)
+
+    def _keep(self, swept: Swept, proven: list[_Row]) -> None:
+        """The first of its points."""
+        home, (reduced, xs, start) = self._home.backend, swept
+        places = self._order[len(self._rows) : len(self._rows) + len(proven)]
+        self._rows += proven
+        columns, xs = (to_backend(part, home) for part in (reduced.indices, xs[: len(proven)] + 0.0))  # no −0
+        elsewhere = to_backend(start + 0.0, home) if self._penalty.bounded else None  # held at other bounds than 0
+        with home.activate():
+            places = home.upload(places)
+            if elsewhere is not None:
+                self._coefs[places] = elsewhere
+            self._coefs[places[:, None], columns] = xs
 
     def _tell(self, multiples: Array, done_before: int, advance: Callable[[list[int]], None] | None) -> None:
         if advance is not None:
@@ -138,14 +155,11 @@ class PathSolver:
                 print(f"{k + 1}/{len(multiples)}  {figures}  {row.status}", file=sys.stderr)
 
     def _path(self, taus: Array, rows: list[_Row]) -> Path:
-        xs, intercepts, objectives, gaps, statuses, _ = zip(*rows, strict=True)
+        intercepts, objectives, gaps, statuses, _ = zip(*rows, strict=True)
         home = self._home
-        with home.backend.activate():
-            coefs = home.backend.xp.concatenate(xs).reshape(len(xs), -1)
-            coefs += 0.0  # no −0
         return Path(
             taus=home.receive(np.array(taus)),
-            coefs=home.receive(coefs),
+            coefs=home.receive(self._coefs),
             intercepts=home.receive(np.array(intercepts)),
             gaps=home.receive(np.array(gaps)),
             objectives=home.receive(np.array(objectives)),

@@ -1,6 +1,6 @@
 """What a method works with: a loss, the penalty with its bounds, and the run that judges its iterates."""
 
-from .loss import Loss, ReducedHessian, Stages, Sweep
+from .loss import Loss, Proofs, ReducedHessian, Stages, Swept
 from .penalty import Face, Penalty
 from .point import Certificate, Evaluation, Point, Refinement
 from .problem import Problem
@@ -17,6 +17,7 @@ __all__ = [
     "Penalty",
     "Point",
     "Problem",
+    "Proofs",
     "ProvingRule",
     "ReducedHessian",
     "Refinement",
@@ -24,6 +25,6 @@ __all__ = [
     "Stages",
     "Stop",
     "StoppingRule",
-    "Sweep",
+    "Swept",
     "Tolerance",
 ]

@@ -15,7 +15,7 @@ from .._backend import Aggregates, Array, BandFactor
 from .._operators import ALL_ROWS, Operator, Rows
 from .penalty import Penalty
 from .point import Evaluation
-from .stopping import Goal, StoppingRule
+from .stopping import Goal, StoppingRule, Tolerance
 
 
 class ReducedHessian:
@@ -95,13 +95,25 @@ class Stages(NamedTuple):
     ridge_multiples: list[float] | None = None
 
 
-class Sweep(NamedTuple):
-    """Several points, one a row, each evaluated and proven at a stage of its own."""
+class Swept(NamedTuple):
+    """Several points, one a row, by their coordinates on a set. On all others they are `start`."""
+
+    reduced: ReducedHessian
+    xs: Array
+    start: Array
+
+    def whole(self, row: int) -> Array:
+        return self.reduced.put(self.start, self.xs[row])
+
+
+class Proofs(NamedTuple):
+    """Of swept points, each at a stage of its own."""
 
     objectives: Array
     gaps: Array
-    #: Of a row, with the loss's own ridge.
-    evaluation: Callable[[int], Evaluation]
+    #: For a row, the first from there on whose whole gradient is known, and its evaluation with the loss's own ridge.
+    #: That is good to start from, but proves nothing.
+    evaluated_from: Callable[[int], tuple[int, Evaluation]]
 
 
 class Loss:
@@ -142,6 +154,10 @@ class Loss:
 
     def evaluate_zero(self, x: Array) -> Evaluation:
         """For an x that is known to be 0."""
+        return self.evaluate(x)
+
+    def adopt(self, x: Array, evaluation: Evaluation, other: "Loss") -> Evaluation:
+        """From that of a loss which differs only in its ridge. It is good to start from, but proves nothing."""
         return self.evaluate(x)
 
     def blame_operator(self, value: float) -> None:
@@ -193,8 +209,8 @@ class Loss:
     def stopping_rule(self, penalty: Penalty, goal: Goal) -> StoppingRule:
         return StoppingRule(goal, self.scale, self.eps)
 
-    def prove_many(self, penalty: Penalty, stages: Stages, xs: Array, reduced: ReducedHessian, start: Array) -> Sweep:
-        """For paths, with one pass over the matrix. The rows of `xs` differ from `start` only on `reduced`."""
+    def prove_many(self, penalty: Penalty, stages: Stages, swept: Swept, tolerance: Tolerance) -> Proofs:
+        """For paths, with one pass over the matrix at most."""
         raise NotImplementedError
 
 

@@ -5,8 +5,7 @@ from collections.abc import Callable
 from numbers import Real
 from typing import ClassVar, NoReturn
 
-from .._backend import Array
-from .._problem import ReducedHessian, Run, Stages
+from .._problem import Run, Stages, Swept
 
 
 class Solver:
@@ -16,8 +15,8 @@ class Solver:
         """Hand iterates to `run` until it raises `Stop`."""
         raise NotImplementedError
 
-    def sweep(self, run: Run, stages: Stages, penalties_left: int) -> tuple[ReducedHessian, Array] | None:
-        """For paths: unchecked answers on some coordinates at several multiples of τ, one a row, from `run.start`.
+    def sweep(self, run: Run, stages: Stages, penalties_left: int) -> Swept | None:
+        """For paths: unchecked answers at several multiples of τ, from `run.start`.
 
         None where that is no cheaper than a run for each. `penalties_left` counts the path's from here on.
         """

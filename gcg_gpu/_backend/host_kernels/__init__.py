@@ -3,7 +3,7 @@
 import os
 
 from .band import narrow_band_solver
-from .dense import DenseKernels
+from .dense import FEW, DenseKernels
 from .expressions import apply
 from .groups import prolong, restrict
 from .library import compiled
@@ -14,6 +14,7 @@ in_use = compiled is not None and os.environ.get("GCG_GPU_FACE_LOOP") != "numpy"
 
 __all__ = [
     "CG",
+    "FEW",
     "DenseKernels",
     "SparseKernels",
     "apply",

@@ -23,7 +23,7 @@
 static PyMethodDef functions[] = {
     LISTED(apply),
     LISTED(band_factor), LISTED(band_solve),
-    LISTED(dense_product), LISTED(dense_survey),
+    LISTED(dense_product), LISTED(dense_gather), LISTED(dense_survey),
     LISTED(find_diagonals), LISTED(fill_diagonals), LISTED(diagonal_product),
     LISTED(sparse_product), LISTED(sparse_gram),
     LISTED(subgradient), LISTED(cg_step),

@@ -124,10 +124,10 @@ static int is_index_of(Array index, Py_ssize_t lines) {
 }
 
 /* Other threads may run meanwhile, if the work is worth the handover. */
-#define UNLOCKED(work, statement)                                                \
+#define UNLOCKED(work, ...)                                                      \
     {                                                                            \
         PyThreadState* state = (work) >= LONG_WORK ? PyEval_SaveThread() : NULL; \
-        statement;                                                               \
+        __VA_ARGS__;                                                             \
         if (state) PyEval_RestoreThread(state);                                  \
     }
 #define KERNEL(name) static PyObject* name(PyObject* module, PyObject* const* given, Py_ssize_t count)

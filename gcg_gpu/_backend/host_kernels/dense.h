@@ -1,12 +1,32 @@
-/* What BLAS cannot do with a dense matrix: read some of its lines, read another type than the vectors have, and survey. */
+/* What BLAS cannot do with a dense matrix: read some of its lines, read another type than the vectors have, survey, and
+ * gather a block. */
 
 typedef struct {
     const double *target, *weights, *reference;
     double *sums, *squares, *product;
 } Surveyed;
 
+/* The lines that are gathered, or the entries of each. The index may be absent. */
+typedef struct {
+    const int64_t* index;
+    const double *offsets, *factors;
+} Axis;
+
+enum { FEW = 4 };
+
+#ifdef __GNUC__
+typedef double Quad __attribute__((vector_size(4 * sizeof(double))));
+#define QUAD_OF(p) ((Quad){(p)[0], (p)[1], (p)[2], (p)[3]})
+#define ADD_PRODUCT(sum, a, b) sum += a * b
+#else
+typedef double Quad[4];
+#define QUAD_OF(p) {(p)[0], (p)[1], (p)[2], (p)[3]}
+#define ADD_PRODUCT(sum, a, b) for (int lane = 0; lane < 4; lane++) sum[lane] += a[lane] * b[lane]
+#endif
+#define QUAD_TOTAL(sum) ((sum[0] + sum[1]) + (sum[2] + sum[3]))
+
 #define T double
-#define SURVEYS
+#define IN_DOUBLE
 #define S double
 #define SUFFIX dd
 #include "dense_loops.h"
@@ -19,7 +39,7 @@ typedef struct {
 #define S uint8_t
 #define SUFFIX Bd
 #include "dense_loops.h"
-#undef SURVEYS
+#undef IN_DOUBLE
 #undef T
 #define T float
 #define S float
@@ -29,18 +49,17 @@ typedef struct {
 
 typedef void DenseProduct(const Array*, const int64_t*, Py_ssize_t, const void*, void*);
 typedef void DenseSurvey(const Array*, const Surveyed*);
+typedef void DenseGather(const Array*, Axis, Axis, const Array*);
 
+#define ALL_LOOPS(s) {dot_lines_##s, combine_lines_##s, dot_few_##s, combine_few_##s}, survey_columns_##s, survey_rows_##s, gather_##s
 static const struct DenseLoops {
     char stored, vectors;
-    DenseProduct *dot, *combine;
+    DenseProduct* products[4];
     DenseSurvey *survey_columns, *survey_rows;
+    DenseGather* gather;
 } dense_loops[] = {
-    {'d', 'd', dot_lines_dd, combine_lines_dd, survey_columns_dd, survey_rows_dd},
-    {'f', 'd', dot_lines_fd, combine_lines_fd, survey_columns_fd, survey_rows_fd},
-    {'b', 'd', dot_lines_bd, combine_lines_bd, survey_columns_bd, survey_rows_bd},
-    {'B', 'd', dot_lines_Bd, combine_lines_Bd, survey_columns_Bd, survey_rows_Bd},
-    {'?', 'd', dot_lines_Bd, combine_lines_Bd, survey_columns_Bd, survey_rows_Bd},
-    {'f', 'f', dot_lines_ff, combine_lines_ff, NULL, NULL},
+    {'d', 'd', ALL_LOOPS(dd)}, {'f', 'd', ALL_LOOPS(fd)}, {'b', 'd', ALL_LOOPS(bd)}, {'B', 'd', ALL_LOOPS(Bd)}, {'?', 'd', ALL_LOOPS(Bd)},
+    {'f', 'f', {dot_lines_ff, combine_lines_ff, NULL, NULL}, NULL, NULL, NULL},
 };
 
 static const struct DenseLoops* dense_loops_for(char stored, char vectors) {
@@ -49,17 +68,39 @@ static const struct DenseLoops* dense_loops_for(char stored, char vectors) {
     return NULL;
 }
 
-/* dense_product(lines, index, vector, out, combines): the lines' sum with `vector` as factors, or their products with it */
+/* dense_product(lines, index, vectors, out, combines): the lines' sum with a vector as factors, or their products with it.
+   `vectors` and `out` are one vector each, or FEW of them end to end. */
 KERNEL(dense_product) {
     Borrowed borrowed;
     Array a[4];
     double combines;
     const struct DenseLoops* loops;
-    Py_ssize_t lines;
+    DenseProduct* product;
+    Py_ssize_t lines, vectors;
     if (!parse(&borrowed, given, count, "rRrwn", a, &combines) || !is_index_of(a[1], a->lines)) return misfit(&borrowed);
     loops = dense_loops_for(a->kind, a[2].kind), lines = a[1].data ? a[1].size : a->lines;
-    if (!loops || !fits(a[combines ? 2 : 3], a[2].kind, lines) || !fits(a[combines ? 3 : 2], a[2].kind, a->length)) return misfit(&borrowed);
-    UNLOCKED(lines * a->length / LANES, (combines ? loops->combine : loops->dot)(a, a[1].data, lines, a[2].data, a[3].data));
+    vectors = a[combines ? 3 : 2].size == a->length ? 1 : FEW;
+    if (!loops || !(product = loops->products[(combines != 0) + 2 * (vectors > 1)]) ||
+        !fits(a[combines ? 2 : 3], a[2].kind, vectors * lines) || !fits(a[combines ? 3 : 2], a[2].kind, vectors * a->length))
+        return misfit(&borrowed);
+    UNLOCKED(lines * a->length / LANES, product(a, a[1].data, lines, a[2].data, a[3].data));
+    give_back(&borrowed);
+    Py_RETURN_NONE;
+}
+
+static int is_axis(const Array* a, Py_ssize_t available, Py_ssize_t wanted) {
+    return is_index_of(a[0], available) && (a[0].data ? a[0].size : available) == wanted && fits(a[1], 'd', wanted) && fits(a[2], 'd', wanted);
+}
+
+/* dense_gather(lines, the lines' `Axis`, the entries' `Axis`, out) */
+KERNEL(dense_gather) {
+    Borrowed borrowed;
+    Array a[8];
+    const struct DenseLoops* loops;
+    if (!parse(&borrowed, given, count, "rRrrRrrw", a, NULL) || !(loops = dense_loops_for(a->kind, 'd')) ||
+        (a[7].kind != 'd' && a[7].kind != 'f') || !is_axis(a + 1, a->lines, a[7].lines) || !is_axis(a + 4, a->length, a[7].length))
+        return misfit(&borrowed);
+    UNLOCKED(a[7].size, loops->gather(a, (Axis){a[1].data, a[2].data, a[3].data}, (Axis){a[4].data, a[5].data, a[6].data}, a + 7));
     give_back(&borrowed);
     Py_RETURN_NONE;
 }

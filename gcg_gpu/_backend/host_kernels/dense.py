@@ -1,6 +1,6 @@
 """Passes over a dense matrix that convert each entry as they read it. Their twins are the tiles of `Dense`."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -8,6 +8,8 @@ from ..twins import Array
 from .library import compiled
 
 _STORED = frozenset(map(np.dtype, (np.float64, np.float32, np.int8, np.uint8, np.bool_)))
+#: A product takes one vector or, in float64, up to this many as the columns of a matrix.
+FEW = 4
 
 
 class DenseKernels:
@@ -37,8 +39,34 @@ class DenseKernels:
         compiled.dense_survey(self._lines, *given, *found, self._by_columns)
         return found
 
+    def gather(
+        self, rows: Array | slice, columns: Array | slice, means: Array | None, roots: Array | None, dtype: Any
+    ) -> Array:
+        """(matrix[rows, columns] − means)·roots, in the matrix's order. `means` is by column, and `roots` by row."""
+        picks = [(rows, None, roots), (columns, means, None)]
+        lines, axes = self._lines, []
+        for axis, (pick, offsets, factors) in enumerate(picks[::-1] if self._by_columns else picks):
+            if isinstance(pick, slice):
+                lines = lines[:, pick] if axis else lines[pick]
+            index = None if isinstance(pick, slice) else np.ascontiguousarray(pick, np.int64)
+            size = lines.shape[axis] if index is None else index.size
+            axes += [
+                index,
+                np.zeros(size) if offsets is None else offsets,
+                np.ones(size) if factors is None else factors,
+            ]
+        block = np.empty((len(axes[1]), len(axes[4])), dtype)
+        compiled.dense_gather(lines, *axes, block)
+        return block.T if self._by_columns else block
+
     def _product(self, vector: Array, index: Array | None, combines: bool) -> Array:
         count, length = self._lines.shape
-        product = np.empty(length if combines else count if index is None else index.size, vector.dtype)
-        compiled.dense_product(self._lines, index, np.ascontiguousarray(vector), product, combines)
-        return product
+        size = length if combines else count if index is None else index.size
+        if vector.ndim == 1:
+            product = np.empty(size, vector.dtype)
+            compiled.dense_product(self._lines, index, np.ascontiguousarray(vector), product, combines)
+            return product
+        given, products = np.zeros((FEW, len(vector))), np.empty((FEW, size))
+        given[: vector.shape[1]] = vector.T
+        compiled.dense_product(self._lines, index, given.ravel(), products.ravel(), combines)
+        return products[: vector.shape[1]].T

@@ -33,7 +33,69 @@ VECTORISED static void NAME(combine_lines)(const Array* matrix, const int64_t* i
     }
 }
 
-#ifdef SURVEYS
+#ifdef IN_DOUBLE
+/* The same two for FEW vectors at once. BLAS would first copy the matrix, which takes three times as long. */
+VECTORISED static void NAME(dot_few)(const Array* matrix, const int64_t* index, Py_ssize_t count, const void* vectors, void* result) {
+    const double* v = vectors;
+    double* out = result;
+    Py_ssize_t n = matrix->length, whole = n - n % 4;
+    for (Py_ssize_t p = 0; p < count; p += 2) {
+        Py_ssize_t q = p + 1 < count ? p + 1 : p;
+        const S *first = LINE(p), *second = LINE(q);
+        Quad sums[FEW] = {0}, others[FEW] = {0};
+        for (Py_ssize_t i = 0; i < whole; i += 4) {
+            Quad a = QUAD_OF(first + i), b = QUAD_OF(second + i);
+            for (int k = 0; k < FEW; k++) {
+                Quad c = QUAD_OF(v + k * n + i);
+                ADD_PRODUCT(sums[k], a, c);
+                ADD_PRODUCT(others[k], b, c);
+            }
+        }
+        for (int k = 0; k < FEW; k++) {
+            double sum = QUAD_TOTAL(sums[k]), other = QUAD_TOTAL(others[k]);
+            for (Py_ssize_t i = whole; i < n; i++) sum += first[i] * v[k * n + i], other += second[i] * v[k * n + i];
+            out[k * count + p] = sum, out[k * count + q] = other;
+        }
+    }
+}
+
+VECTORISED static void NAME(combine_few)(const Array* matrix, const int64_t* index, Py_ssize_t count, const void* vectors, void* result) {
+    const double* x = vectors;
+    double* out = result;
+    Py_ssize_t n = matrix->length;
+    memset(out, 0, FEW * n * sizeof(double));
+    for (Py_ssize_t p = 0; p < count; p += 3) {
+        const S* lines[3];
+        double factors[FEW][3];
+        for (int line = 0; line < 3; line++) {
+            int exists = p + line < count;
+            lines[line] = LINE(p + line * exists);
+            for (int k = 0; k < FEW; k++) factors[k][line] = exists ? x[k * count + p + line] : 0;
+        }
+        NO_OVERLAP for (Py_ssize_t i = 0; i < n; i++)
+            for (int k = 0; k < FEW; k++)
+                out[k * n + i] += factors[k][0] * lines[0][i] + factors[k][1] * lines[1][i] + factors[k][2] * lines[2][i];
+    }
+}
+
+#define GATHER(type, entry)                                                                               \
+    NO_OVERLAP for (Py_ssize_t i = 0, n = out->length; i < n; i++)                                        \
+        ((type*)target)[i] = (type)((line[entry] - (offset + along.offsets[i])) * (factor * along.factors[i]))
+
+VECTORISED static void NAME(gather)(const Array* matrix, Axis across, Axis along, const Array* out) {
+    const int64_t* index = across.index;
+    for (Py_ssize_t p = 0; p < out->lines; p++) {
+        const S* line = LINE(p);
+        void* target = (char*)out->data + p * out->stride;
+        double offset = across.offsets[p], factor = across.factors[p];
+        if (out->kind == 'd' && along.index) GATHER(double, along.index[i]);
+        else if (out->kind == 'd') GATHER(double, i);
+        else if (along.index) GATHER(float, along.index[i]);
+        else GATHER(float, i);
+    }
+}
+#undef GATHER
+
 /* See `Survey`. The weights may be absent. */
 VECTORISED static void NAME(survey_columns)(const Array* matrix, const Surveyed* s) {
     const int64_t* index = NULL;

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._backend import Array, Backend
+from ..._backend import Array
 from ..._backend.face_loop import grow_square
 from ..._problem import ReducedHessian
 
@@ -17,31 +17,36 @@ class Block:
         self.has_float32_entries = False
         #: How many rows have been computed, in all.
         self.rows_formed = 0
-        self._ridge: tuple[Array | None, float] = None, 1.0  # on the diagonal: a loss's, times a number
+        # The diagonal has this multiple of a loss's ridge, whose entries for the rows are kept.
+        self._source: Array | None = None
+        self._ridge, self._multiple = np.empty(0), 1.0
 
     def clear(self) -> None:
         self.columns, self.has_float32_entries = self.columns[:0], False
 
     def follow_ridge(self, reduced: ReducedHessian) -> bool:
         """A path may change the ridge. Returns whether the diagonal has changed."""
-        return self._set_ridge(reduced.backend, reduced.loss.ridge) is not None
-
-    def scale_ridge(self, reduced: ReducedHessian, multiple: float) -> Array:
-        """To this multiple of the loss's. Returns the change of the diagonal."""
-        assert reduced.loss.ridge is not None
-        change = self._set_ridge(reduced.backend, reduced.loss.ridge, multiple)
-        return np.zeros(len(self.columns)) if change is None else change
-
-    def _set_ridge(self, backend: Backend, ridge: Array | None, multiple: float = 1.0) -> Array | None:
-        (old, old_multiple), self._ridge = self._ridge, (ridge, multiple)
-        if (ridge is old and multiple == old_multiple) or len(self.columns) == 0:
-            return None
-        places, index = np.arange(len(self.columns)), backend.upload(self.columns)
-        before, after = (
-            np.zeros(len(places)) if part is None else factor * backend.download(part[index])
-            for part, factor in ((old, old_multiple), (ridge, multiple))
+        ridge, backend = reduced.loss.ridge, reduced.backend
+        is_same, self._source = ridge is self._source and self._multiple == 1, ridge
+        if is_same or len(self.columns) == 0:
+            self._multiple = 1.0
+            return False
+        on_rows = (
+            np.zeros(len(self.columns)) if ridge is None else backend.download(ridge[backend.upload(self.columns)])
         )
-        self.entries[places, places] = (self.entries[places, places] - before) + after
+        self._set_ridge(on_rows, 1.0)
+        return True
+
+    def scale_ridge(self, multiple: float) -> Array:
+        """To this multiple of the loss's. Returns the change of the diagonal."""
+        return self._set_ridge(self._ridge, multiple)
+
+    def _set_ridge(self, ridge: Array, multiple: float) -> Array:
+        before, after = self._multiple * self._ridge, multiple * ridge
+        self._ridge, self._multiple = ridge, multiple
+        diagonal = self.entries.ravel()[:: len(self.entries) + 1][: len(ridge)]
+        diagonal -= before
+        diagonal += after
         return after - before
 
     def keeps(self, rows: Array, columns: Array) -> bool:
@@ -72,3 +77,4 @@ class Block:
                 self.entries[:k, :k][new] = rows
                 self.entries[:k, :k][:, new] = rows.T
         self.columns = columns
+        self._ridge = np.zeros(k) if reduced.ridge is None else reduced.backend.download(reduced.ridge).astype(float)

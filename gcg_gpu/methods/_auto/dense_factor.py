@@ -90,7 +90,7 @@ class DenseFactor:
         for row, multiple in enumerate(multiples):
             vectors.tau[:] = multiple * tau
             if ridge_multiples is not None and row:
-                vectors.gradient[:] += self._block.scale_ridge(reduced, ridge_multiples[row]) * vectors.x
+                vectors.gradient[:] += self._block.scale_ridge(ridge_multiples[row]) * vectors.x
                 self._factor.clear()
             slack = final_slack if all_final or multiple == 1 else _CONTINUATION_SLACK
             if not self._minimise(subproblem, vectors, slack):

@@ -5,8 +5,7 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from ..._backend import Array
-from ..._problem import Loss, Point, Problem, ReducedHessian, Run, Stages
+from ..._problem import Loss, Point, Problem, ReducedHessian, Run, Stages, Swept
 from .._base import Solver
 from .banded_newton import Band, BandedNewton
 from .dense_factor import DenseFactor
@@ -76,7 +75,7 @@ class Rounds(Solver):
             run.patience = plan.patience if step.is_final else _CONTINUATION_PATIENCE
             point = run.accept(step.point, partial(_explain, subproblem, step, prices))
 
-    def sweep(self, run: Run, stages: Stages, penalties_left: int) -> tuple[ReducedHessian, Array] | None:
+    def sweep(self, run: Run, stages: Stages, penalties_left: int) -> Swept | None:
         """By the dense factor, unless its block would cost more than solving the penalties one at a time."""
         multiples, rates = stages.multiples, run.problem.backend.rates
         self._sweeps += 1  # a path that has needed many sweeps is likely to need as many more
@@ -87,7 +86,7 @@ class Rounds(Solver):
         price = self._dense_factor.price(subproblem) + factors * rates.cholesky(subproblem.reduced.size)
         if price > len(multiples) * expected_cg_cost(subproblem.reduced):
             return None
-        return subproblem.reduced, self._dense_factor.solve_each(subproblem, stages, all_final=True)
+        return Swept(subproblem.reduced, self._dense_factor.solve_each(subproblem, stages, all_final=True), run.start.x)
 
     def _candidates(self, plan: _Plan, subproblem: Subproblem, needs_pivots: bool) -> list[FaceSolver]:
         """The dense factor is the surest, so no run stalls without having tried it, whatever its price."""
