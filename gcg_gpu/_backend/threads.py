@@ -1,4 +1,4 @@
-"""BLAS threads.
+"""BLAS threads, and our own.
 
 NumPy's and SciPy's wheels each carry an OpenBLAS, and two pools that spin in turn slow each other
 several times over. Large products use NumPy's and small blocks use SciPy's, so SciPy's is held to one
@@ -8,7 +8,8 @@ thread while any solve runs. Where the two share one library, nothing is changed
 import math
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -16,6 +17,9 @@ from typing import Any
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller sees it)
 from threadpoolctl import ThreadpoolController
+
+#: Fewer take about as long as to start a thread.
+_ENTRIES_A_THREAD = 1 << 20
 
 _lock = threading.Lock()
 _solves = 0
@@ -47,6 +51,30 @@ def serial_small_blocks() -> Iterator[None]:
             if _solves == 0:
                 for pool, count in _saved:
                     pool.set_num_threads(count)
+
+
+@cache
+def _numpy_pools() -> list[Any]:
+    pools = ThreadpoolController().select(user_api="blas").lib_controllers
+    return [pool for pool in pools if pool.filepath not in {other.filepath for other in _scipy_pools()}]
+
+
+def blas_threads() -> int:
+    """NumPy's, now. Our own kernels take as many, so that one setting limits both."""
+    return max((pool.num_threads for pool in _numpy_pools()), default=1)
+
+
+def in_shares(work: Callable[[slice], Any], count: int, entries: float) -> None:
+    """Call `work` on slices of range(count), in as many threads as so many entries of a matrix pay for."""
+    threads = min(blas_threads(), int(entries // _ENTRIES_A_THREAD), count) if entries >= 2 * _ENTRIES_A_THREAD else 1
+    if threads <= 1:
+        work(slice(None))
+        return
+    first, *others = (slice(count * k // threads, count * (k + 1) // threads) for k in range(threads))
+    with ThreadPoolExecutor(len(others)) as pool:  # a pool that was kept would not survive a fork
+        done = pool.map(work, others)
+        work(first)
+        list(done)
 
 
 def usable_cpus(cgroup: Path = Path("/sys/fs/cgroup")) -> int:

@@ -1,6 +1,10 @@
 """Proving the points of a sweep together: from XᵀX where that is kept, or else with one pass over X."""
 
 from collections.abc import Callable
+from functools import reduce
+from itertools import pairwise
+from operator import or_
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +17,8 @@ from .squared_error import SquaredError
 _FAR_FROM_ENTERING = 0.99
 #: XᵀX gives ‖r‖² by cancellation, so it serves while the terms' squares are within this factor of that.
 _MOST_CANCELLED = 1e5
-#: To skip columns takes about this many launches, and this long on the host.
-_SCREENING_LAUNCHES, _SCREENING_COST = 30, 2e5
+#: To skip columns takes about this many launches, this long on the host, and this many passes over the residuals.
+_SCREENING_LAUNCHES, _SCREENING_COST, _SCREENING_PASSES = 30, 1e6, 10
 
 
 def prove_stages(loss: SquaredError, penalty: Penalty, stages: Stages, swept: Swept, tolerance: Tolerance) -> Proofs:
@@ -76,11 +80,9 @@ class _Sweep:
     def _anchors(self, count: int) -> list[int]:
         """The rows for which all of Xᵀr is computed."""
         operator, rates = self._loss.operator, self._backend.rates
-        saved = operator.cost * (count - FEW) / FEW
-        if (
-            saved < _SCREENING_COST + _SCREENING_LAUNCHES * rates.launch + operator.latency
-            or not operator.has_exact_norms
-        ):
+        overhead = _SCREENING_COST + _SCREENING_LAUNCHES * rates.launch + operator.latency
+        overhead += _SCREENING_PASSES * rates.dense_entry * count * operator.shape[0]
+        if operator.cost * (count - FEW) / FEW < overhead or not operator.has_exact_norms:
             return list(range(count))
         return [round(place * (count - 1) / (FEW - 1)) for place in range(FEW)]
 
@@ -90,18 +92,18 @@ class _Sweep:
         Between two anchors, a residual is a mean of theirs and a small remainder, and its τ is the same mean of theirs.
         So its room below τ is at least the less of theirs, but for what the remainder can add.
         """
-        xp, multiples, tau = self._xp, np.array(self._stages.multiples), _FAR_FROM_ENTERING * self._penalty.tau
+        xp, multiples, tau = self._xp, _FAR_FROM_ENTERING * np.array(self._stages.multiples), self._penalty.tau
         if len(anchors) == len(residuals):
             return xp.abs(on_anchors).max(axis=0) >= multiples.min() * tau
-        rooms = [multiples[anchor] * tau - xp.abs(z) for anchor, z in zip(anchors, on_anchors, strict=True)]
-        may_enter = xp.zeros(self._loss.n, dtype=bool)
-        for first, last, *ends in zip(anchors, anchors[1:], rooms, rooms[1:], strict=False):
+        reaches = []
+        for first, last in pairwise(anchors):
             shares = (multiples[first] - multiples[first:last, None]) / (multiples[first] - multiples[last] or 1.0)
-            change = self._backend.upload(shares) * (residuals[last] - residuals[first])
-            remainders = residuals[first:last] - residuals[first] - change
-            reach = xp.sqrt((remainders * remainders).sum(axis=1).max())
-            may_enter |= xp.minimum(*ends) <= reach * self._loss.scale
-        return may_enter
+            mixing = np.hstack([np.eye(last - first), -shares])
+            mixing[:, :1] -= 1 - shares
+            remainders = self._backend.upload(mixing) @ residuals[first : last + 1]
+            reaches.append(float(xp.einsum("ij,ij->i", remainders, remainders).max()) ** 0.5)
+        beside = np.maximum([0.0, *reaches], [*reaches, 0.0])
+        return self._backend.apply(_lacks_room, tau, self._loss.scale, *multiples[anchors], *beside, *on_anchors)
 
     def _proofs(
         self, columns: Array | None, x: Array, dual: DualPoint, evaluated_from: Callable[[int], tuple[int, Evaluation]]
@@ -118,3 +120,11 @@ class _Sweep:
         enough = self._tolerance.relative * objectives[:, None]
         gaps = Certifier(loss, self._penalty, loss.eps, columns, ridge).gaps(tau, x, None, dual, enough)[0]
         return Proofs(objectives, gaps[:, 0], evaluated_from)
+
+
+def _lacks_room(xp: Any, tau: Array, norms: Array, *of_anchors: Any) -> Array:
+    multiples, reaches, zs = (of_anchors[part * FEW : (part + 1) * FEW] for part in range(3))
+    lacks = [
+        xp.abs(z) + reach * norms >= multiple * tau for multiple, reach, z in zip(multiples, reaches, zs, strict=True)
+    ]
+    return reduce(or_, lacks)

@@ -1,7 +1,8 @@
 """The value, gradient and curvature of least squares. `least_squares` adds the proofs, which are built on these."""
 
 import math
-from dataclasses import dataclass
+import threading
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,13 +27,22 @@ class Columns(NamedTuple):
     y_offset: float = 0.0
 
 
-@dataclass
 class KeptGram:
     """XᵀX with no ridge, and Xᵀy. If they are wanted, they are kept once a block has had all columns."""
 
-    is_wanted: bool = False
-    entries: Array | None = None
-    correlation: Any = None
+    def __init__(self) -> None:
+        self.is_wanted, self._lock = False, threading.Lock()
+        #: A cheaper way to XᵀX, which may decline.
+        self.shortcut: Callable[[], Array | None] = lambda: None
+        self.entries: Array | None = None
+        self.correlation: Array
+
+    def of(self, X: Operator, y: Array) -> Array:
+        with self._lock:  # folds may run in threads
+            if self.entries is None:
+                entries, self.correlation = self.shortcut(), X.rmatvec(y)
+                self.entries = X.gram(None, ALL_ROWS, Centring()) if entries is None else entries
+            return self.entries
 
 
 class SquaredError(Loss):
@@ -88,18 +98,12 @@ class SquaredError(Loss):
     def block(self, reduced: ReducedHessian, new: Rows, in_float32: bool) -> Array:
         rows = new if isinstance(new, slice) else self.backend.upload(new)
         if reduced.index is None and self.gram.is_wanted and self.dtype == np.float64:
-            block = self._whole_gram()[new].copy()
+            block = self.gram.of(self.operator, self.y)[new].copy()
         else:
             block = reduced.operator.gram(None, rows, Centring(), in_float32)
         if reduced.ridge is not None:
             block[np.arange(len(block)), np.arange(reduced.size)[new]] += self.backend.download(reduced.ridge)[new]
         return block
-
-    def _whole_gram(self) -> Array:
-        if self.gram.entries is None:
-            self.gram.correlation = self.operator.rmatvec(self.y)
-            self.gram.entries = self.operator.gram(None, ALL_ROWS, Centring())
-        return self.gram.entries
 
     def block_cost(self, reduced: ReducedHessian) -> float:
         return reduced.operator.gram_cost(reduced.size)

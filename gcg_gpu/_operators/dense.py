@@ -14,6 +14,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .._backend import CPU, FEW, Array, Backend, DenseKernels, Pick, Room, to_backend, to_host
+from .._backend.threads import blas_threads
 from .base import Centring, Operator, Rows, Survey
 
 _ALL = slice(None)
@@ -29,7 +30,7 @@ _TILES_A_SLAB, _MIN_SLAB_ROWS = 4, 256
 #: Up to this share of the columns are quicker to gather for a product, in pieces of this size, than to pass over all.
 _FEW_COLUMNS, _CACHED_ENTRIES, _MIN_MATMUL_COLUMNS = {"F": 1 / 2, "C": 1 / 32}, 1 << 15, 64
 #: With under this share of a vector's entries nonzero, it pays to skip the others.
-_SPARSE = 0.8
+_SPARSE = 0.5
 
 
 def _is_mapped(array: Any) -> bool:
@@ -144,7 +145,9 @@ class Dense(Operator):
             return vector.shape[1] <= FEW and self.dtype == np.float64
         if not self._direct(self.dtype):
             return True
-        return skips_zeros and self._array.size > _CACHED_ENTRIES and np.count_nonzero(vector) < _SPARSE * vector.size
+        if self._array.size <= _CACHED_ENTRIES:
+            return False
+        return blas_threads() == 1 or (skips_zeros and np.count_nonzero(vector) < _SPARSE * vector.size)
 
     def symmetric_product(self, x: Array) -> Array:
         return self.matvec(x) if self._by_columns else self.rmatvec(x)

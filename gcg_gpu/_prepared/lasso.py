@@ -35,11 +35,18 @@ class PreparedLasso(Prepared[LassoModel]):
         self.observations, self.standardize = observations, standardize
         #: For the jobs that follow. Changing it costs no pass over X.
         self.ridge = ridge
+        self._whole: PreparedLasso | None = None
 
     def observing(self, **changes: object) -> "PreparedLasso":
         """With other `Observations`, such as a fold's weights, on the same placed matrix."""
         observations = self.observations._replace(**changes)  # type: ignore[arg-type]
         return PreparedLasso(self.matrix, observations, self._penalty, ridge=self.ridge, standardize=self.standardize)
+
+    def fold(self, weights: Array) -> "PreparedLasso":
+        """With the weight 0 on the rows that are held out."""
+        fold = self.observing(sample_weight=weights)
+        fold._whole = self
+        return fold
 
     def total_weight(self) -> float:
         return self._run(lambda on_device: on_device.model.total_weight)
@@ -94,7 +101,10 @@ class PreparedLasso(Prepared[LassoModel]):
         return self.matrix.run(job)
 
     def _survey(self, matrix: Operator) -> LassoModel:
-        return LassoModel(matrix, self.observations, self.ridge, self.standardize)
+        model = LassoModel(matrix, self.observations, self.ridge, self.standardize)
+        if self._whole is not None and (whole := self.matrix.kept.get(self._whole)) is not None:
+            model.share_gram(whole.model)
+        return model
 
     def _ready(self, matrix: Operator) -> OnDevice[LassoModel]:
         on_device = super()._ready(matrix)

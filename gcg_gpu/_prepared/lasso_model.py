@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._backend import CPU, Array
 from .._inputs.checks import as_vector, as_weights
 from .._losses import LeastSquares
 from .._losses.squared_error import Columns, KeptGram
-from .._operators import Centred, Centring, Operator
+from .._operators import ALL_ROWS, Centred, Centring, Operator
 from .._problem import Penalty, Swept
 from .model import Model, scale_from
 
@@ -23,6 +24,8 @@ _LEAST_SQUARE, _LEAST_RESIDUAL = 1e-280, 1e-130
 _MAGNIFIER = 1e140
 #: X is tall with this many rows for each column.
 _TALL = 2
+#: A fold's XᵀX is the whole one less the rows left out, if each column keeps this share of its square.
+_LEAST_KEPT = 0.25
 
 
 class Observations(NamedTuple):
@@ -49,7 +52,7 @@ class LassoModel(Model):
                 )
         self.total_weight = m if weights is None else float(weights.sum())
         self._rank = (m if weights is None else int(xp.count_nonzero(weights))) - observations.fit_intercept
-        self._X, self._standardize = X, standardize
+        self._X, self._standardize, self._gram = X, standardize, KeptGram()
         self._means: Array | None = None
         self._centring = Centring(root_weights=None if weights is None else xp.sqrt(weights))
 
@@ -64,7 +67,7 @@ class LassoModel(Model):
         self._y_square = float(self._y @ self._y)
         if not math.isfinite(self._y_square):
             raise ValueError("y holds a value too large to square")
-        self._ridge, self._gram = ridge, KeptGram()
+        self._ridge = ridge
         self._build_losses()
 
     def _survey(self, y: Array, weights: Array | None, reference: Array | None) -> Array | None:
@@ -107,6 +110,7 @@ class LassoModel(Model):
     def _take_out_means(self, weights: Array | None) -> None:
         """From X's own entries, as far as its kind allows. Products are slower then, but keep their digits."""
         assert self._means is not None
+        self._gram = KeptGram()
         self._X, left = self.operator.recentred(self._means, weights)
         # What was taken out was rounded, and the rest of it stays.
         self._set_means_left((self._reference - (self._means - left)) + self._shift)
@@ -124,6 +128,27 @@ class LassoModel(Model):
         """On a tall X, a CPU proves a path's points far sooner from XᵀX than from X."""
         m, n = self.operator.shape
         self._gram.is_wanted = self.backend is CPU and self.operator.has_entries and m >= _TALL * n
+
+    def share_gram(self, whole: "LassoModel") -> None:
+        """With the model of all rows, if this one is a fold's: the rows left out are fewer than those kept."""
+        if self._X is self.operator:
+            whole.expect_path()
+            self._gram.shortcut = partial(whole._gram_on, self._weights, self._means, self._squares * ~self._empty)
+
+    def _gram_on(self, weights: Array | None, means: Array | None, squares: Array) -> Array | None:
+        """For a fold with these weights, means and columns' squares. None if the subtraction would lose digits."""
+        assert weights is not None
+        left_out = (1.0 if self._weights is None else self._weights) - weights
+        is_fewer = left_out.min() >= 0 and np.count_nonzero(left_out) < np.count_nonzero(weights)
+        keeps_digits = ((squares >= _LEAST_KEPT * self._squares) | (squares == 0)).all() and self._X is self.operator
+        if not (is_fewer and keeps_digits and left_out.any()):
+            return None
+        gram = self._gram.of(self.loss.operator, self._y)
+        gram = gram - self._X.in_float64().gram(None, ALL_ROWS, Centring(self._centring.means, np.sqrt(left_out)))
+        if means is not None and self._means is not None:
+            gram -= weights.sum() * np.outer(means - self._means, means - self._means)
+        gram[squares == 0] = gram[:, squares == 0] = 0
+        return gram
 
     def set_ridge(self, ridge: float) -> None:
         if ridge != self._ridge:

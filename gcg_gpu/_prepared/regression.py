@@ -70,7 +70,7 @@ class Regression:
             if not counted.any():
                 cause = "it has none" if weights is None else "sample_weight is 0 on all of them"
                 raise ValueError(f"a fold of the cross-validation has no {name} rows that count: {cause}")
-        path = self.observing(sample_weight=on_train).path(alphas, l1_ratio, advance)
+        path = Regression(self.prepared.fold(on_train), self.options).path(alphas, l1_ratio, advance)
         y = as_vector(observations.y, "y", m, CPU, per="row of X")
         errors = self.prepared.mean_squared_errors(path.coefs, path.intercepts, y, on_test)
         return HeldOut(errors, np.count_nonzero(path.coefs, axis=1), set(path.statuses))

@@ -14,16 +14,29 @@ typedef struct {
 
 enum { FEW = 4 };
 
+/* The doubles or floats of one vector register. Unlike an array of lanes, it never goes through memory. */
+#define PACKED(type) ((int)(32 / sizeof(type)))
+#define PACK(type) EXPANDED(Pack, type)
+#define PACK_OF(type, p) EXPANDED(PACK_OF, type)(p)
+#define PACK_TOTAL(type, s) EXPANDED(PACK_TOTAL, type)(s)
+#define PACK_OF_double(p) {(p)[0], (p)[1], (p)[2], (p)[3]}
+#define PACK_OF_float(p) {(p)[0], (p)[1], (p)[2], (p)[3], (p)[4], (p)[5], (p)[6], (p)[7]}
+#define PACK_TOTAL_double(s) ((s[0] + s[2]) + (s[1] + s[3]))
+#define PACK_TOTAL_float(s) (((s[0] + s[4]) + (s[2] + s[6])) + ((s[1] + s[5]) + (s[3] + s[7])))
 #ifdef __GNUC__
-typedef double Quad __attribute__((vector_size(4 * sizeof(double))));
-#define QUAD_OF(p) ((Quad){(p)[0], (p)[1], (p)[2], (p)[3]})
+typedef double Pack_double __attribute__((vector_size(32)));
+typedef float Pack_float __attribute__((vector_size(32)));
 #define ADD_PRODUCT(sum, a, b) sum += a * b
+#define MULTIPLY_BY(a, b) a *= b
+#define SUBTRACT_NUMBER(a, number) a -= number
 #else
-typedef double Quad[4];
-#define QUAD_OF(p) {(p)[0], (p)[1], (p)[2], (p)[3]}
-#define ADD_PRODUCT(sum, a, b) for (int lane = 0; lane < 4; lane++) sum[lane] += a[lane] * b[lane]
+typedef double Pack_double[4];
+typedef float Pack_float[8];
+#define EACH_LANE(a) for (size_t lane = 0; lane < sizeof a / sizeof *a; lane++)
+#define ADD_PRODUCT(sum, a, b) EACH_LANE(a) sum[lane] += a[lane] * b[lane]
+#define MULTIPLY_BY(a, b) EACH_LANE(a) a[lane] *= b[lane]
+#define SUBTRACT_NUMBER(a, number) EACH_LANE(a) a[lane] -= number
 #endif
-#define QUAD_TOTAL(sum) ((sum[0] + sum[1]) + (sum[2] + sum[3]))
 
 #define T double
 #define IN_DOUBLE
@@ -47,7 +60,7 @@ typedef double Quad[4];
 #include "dense_loops.h"
 #undef T
 
-typedef void DenseProduct(const Array*, const int64_t*, Py_ssize_t, const void*, void*);
+typedef void DenseProduct(const Array*, const int64_t*, Py_ssize_t, const void*, const Array*);
 typedef void DenseSurvey(const Array*, const Surveyed*);
 typedef void DenseGather(const Array*, Axis, Axis, const Array*);
 
@@ -69,7 +82,7 @@ static const struct DenseLoops* dense_loops_for(char stored, char vectors) {
 }
 
 /* dense_product(lines, index, vectors, out, combines): the lines' sum with a vector as factors, or their products with it.
-   `vectors` and `out` are one vector each, or FEW of them end to end. */
+   `vectors` and `out` are one vector each, or FEW, one a line. */
 KERNEL(dense_product) {
     Borrowed borrowed;
     Array a[4];
@@ -79,11 +92,12 @@ KERNEL(dense_product) {
     Py_ssize_t lines, vectors;
     if (!parse(&borrowed, given, count, "rRrwn", a, &combines) || !is_index_of(a[1], a->lines)) return misfit(&borrowed);
     loops = dense_loops_for(a->kind, a[2].kind), lines = a[1].data ? a[1].size : a->lines;
-    vectors = a[combines ? 3 : 2].size == a->length ? 1 : FEW;
-    if (!loops || !(product = loops->products[(combines != 0) + 2 * (vectors > 1)]) ||
-        !fits(a[combines ? 2 : 3], a[2].kind, vectors * lines) || !fits(a[combines ? 3 : 2], a[2].kind, vectors * a->length))
+    vectors = a[2].lines == 1 ? 1 : FEW;
+    if (!loops || !(product = loops->products[(combines != 0) + 2 * (vectors > 1)]) || a[3].kind != a[2].kind ||
+        a[2].lines != vectors || a[3].lines != vectors || a[combines ? 2 : 3].length != lines || a[combines ? 3 : 2].length != a->length ||
+        (vectors > 1 && a[2].stride != a[2].length * (Py_ssize_t)sizeof(double)))
         return misfit(&borrowed);
-    UNLOCKED(lines * a->length / LANES, product(a, a[1].data, lines, a[2].data, a[3].data));
+    UNLOCKED(lines * a->length / LANES, product(a, a[1].data, lines, a[2].data, a + 3));
     give_back(&borrowed);
     Py_RETURN_NONE;
 }
@@ -112,7 +126,7 @@ KERNEL(dense_survey) {
     double by_columns;
     const struct DenseLoops* loops;
     Surveyed s;
-    if (!parse(&borrowed, given, count, "rrRrwwwn", a, &by_columns) || !(loops = dense_loops_for(a->kind, 'd'))) return misfit(&borrowed);
+    if (!parse(&borrowed, given, count, "rrrrwwwn", a, &by_columns) || !(loops = dense_loops_for(a->kind, 'd'))) return misfit(&borrowed);
     for (int k = 1; k < 7; k++)
         if (!fits(a[k], 'd', (k < 3) == (by_columns != 0) ? a->length : a->lines)) return misfit(&borrowed);
     s = (Surveyed){a[1].data, a[2].data, a[3].data, a[4].data, a[5].data, a[6].data};

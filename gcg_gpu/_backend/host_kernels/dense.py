@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..threads import in_shares
 from ..twins import Array
 from .library import compiled
 
@@ -34,10 +35,18 @@ class DenseKernels:
     def survey(self, target: Array, weights: Array | None, reference: Array | None) -> list[Array]:
         """The parts of a `Survey`."""
         n = self._lines.shape[not self._by_columns]
-        found, reference = [np.zeros(n) for _ in range(3)], np.zeros(n) if reference is None else reference
-        given = (None if vector is None else np.ascontiguousarray(vector) for vector in (target, weights, reference))
-        compiled.dense_survey(self._lines, *given, *found, self._by_columns)
-        return found
+        found, reference = np.zeros((3, n)), np.zeros(n) if reference is None else np.ascontiguousarray(reference)
+        by_row = (
+            np.ascontiguousarray(target),
+            np.ones(target.size) if weights is None else np.ascontiguousarray(weights),
+        )
+
+        def work(columns: slice) -> None:
+            lines = self._lines[columns] if self._by_columns else self._lines[:, columns]
+            compiled.dense_survey(lines, *by_row, reference[columns], *found[:, columns], self._by_columns)
+
+        in_shares(work, n, self._lines.size)
+        return list(found)
 
     def gather(
         self, rows: Array | slice, columns: Array | slice, means: Array | None, roots: Array | None, dtype: Any
@@ -60,13 +69,21 @@ class DenseKernels:
         return block.T if self._by_columns else block
 
     def _product(self, vector: Array, index: Array | None, combines: bool) -> Array:
-        count, length = self._lines.shape
-        size = length if combines else count if index is None else index.size
+        lines, (count, length) = self._lines, self._lines.shape
+        count = count if index is None else index.size
         if vector.ndim == 1:
-            product = np.empty(size, vector.dtype)
-            compiled.dense_product(self._lines, index, np.ascontiguousarray(vector), product, combines)
-            return product
-        given, products = np.zeros((FEW, len(vector))), np.empty((FEW, size))
-        given[: vector.shape[1]] = vector.T
-        compiled.dense_product(self._lines, index, given.ravel(), products.ravel(), combines)
-        return products[: vector.shape[1]].T
+            given = np.ascontiguousarray(vector)
+        else:
+            given = np.zeros((FEW, len(vector)))
+            given[: vector.shape[1]] = vector.T
+        products = np.empty((*given.shape[:-1], length if combines else count), given.dtype)
+
+        def work(share: slice) -> None:
+            if combines:
+                picked = lines[:, share], index
+            else:
+                picked = (lines[share], None) if index is None else (lines, index[share])
+            compiled.dense_product(*picked, given, products[..., share], combines)
+
+        in_shares(work, products.shape[-1], count * length)
+        return products if vector.ndim == 1 else products[: vector.shape[1]].T

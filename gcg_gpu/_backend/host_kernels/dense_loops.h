@@ -2,23 +2,34 @@
 
 #define LINE(p) ((const S*)((const char*)matrix->data + (index ? index[p] : (p)) * matrix->stride))
 
-/* Several lines at a time keep more reads from memory in flight. */
-VECTORISED static void NAME(dot_lines)(const Array* matrix, const int64_t* index, Py_ssize_t count, const void* vector, void* result) {
+/* Two lines at a time, one from each half, so that memory is read in two long streams. */
+#define FOR_PAIRS(p, q) for (Py_ssize_t half = (count + 1) / 2, p = 0, q; q = p + half < count ? p + half : p, p < half; p++)
+
+VECTORISED static void NAME(dot_lines)(const Array* matrix, const int64_t* index, Py_ssize_t count, const void* vector, const Array* result) {
     const T* v = vector;
-    T* out = result;
-    for (Py_ssize_t p = 0; p < count; p += 2) {
-        Py_ssize_t q = p + 1 < count ? p + 1 : p;
+    T* out = result->data;
+    Py_ssize_t n = matrix->length, whole = n - n % (2 * PACKED(T));
+    FOR_PAIRS(p, q) {
         const S *first = LINE(p), *second = LINE(q);
-        T sums[LANES] = {0}, others[LANES] = {0};
-        FOR_EACH(i, lane, matrix->length, sums[lane] += first[i] * v[i]; others[lane] += second[i] * v[i];)
-        out[p] = (T)TOTAL(sums), out[q] = (T)TOTAL(others);
+        PACK(T) sums[2] = {0}, others[2] = {0};
+        T sum, other;
+        for (Py_ssize_t i = 0; i < whole; i += 2 * PACKED(T))
+            for (int k = 0; k < 2; k++) {
+                Py_ssize_t at = i + k * PACKED(T);
+                PACK(T) a = PACK_OF(T, first + at), b = PACK_OF(T, second + at), c = PACK_OF(T, v + at);
+                ADD_PRODUCT(sums[k], a, c);
+                ADD_PRODUCT(others[k], b, c);
+            }
+        sum = PACK_TOTAL(T, sums[0]) + PACK_TOTAL(T, sums[1]), other = PACK_TOTAL(T, others[0]) + PACK_TOTAL(T, others[1]);
+        for (Py_ssize_t i = whole; i < n; i++) sum += first[i] * v[i], other += second[i] * v[i];
+        out[p] = sum, out[q] = other;
     }
 }
 
 /* Lines whose factor is 0 are not read. */
-VECTORISED static void NAME(combine_lines)(const Array* matrix, const int64_t* index, Py_ssize_t count, const void* vector, void* result) {
+VECTORISED static void NAME(combine_lines)(const Array* matrix, const int64_t* index, Py_ssize_t count, const void* vector, const Array* result) {
     const T* x = vector;
-    T* restrict out = result;
+    T* restrict out = result->data;
     memset(out, 0, matrix->length * sizeof(T));
     for (Py_ssize_t p = 0; p < count;) {
         const S* lines[4];
@@ -35,35 +46,34 @@ VECTORISED static void NAME(combine_lines)(const Array* matrix, const int64_t* i
 
 #ifdef IN_DOUBLE
 /* The same two for FEW vectors at once. BLAS would first copy the matrix, which takes three times as long. */
-VECTORISED static void NAME(dot_few)(const Array* matrix, const int64_t* index, Py_ssize_t count, const void* vectors, void* result) {
+VECTORISED static void NAME(dot_few)(const Array* matrix, const int64_t* index, Py_ssize_t count, const void* vectors, const Array* result) {
     const double* v = vectors;
-    double* out = result;
-    Py_ssize_t n = matrix->length, whole = n - n % 4;
-    for (Py_ssize_t p = 0; p < count; p += 2) {
-        Py_ssize_t q = p + 1 < count ? p + 1 : p;
+    double* out = result->data;
+    Py_ssize_t n = matrix->length, whole = n - n % 4, apart = result->stride / sizeof(double);
+    FOR_PAIRS(p, q) {
         const S *first = LINE(p), *second = LINE(q);
-        Quad sums[FEW] = {0}, others[FEW] = {0};
+        PACK(double) sums[FEW] = {0}, others[FEW] = {0};
         for (Py_ssize_t i = 0; i < whole; i += 4) {
-            Quad a = QUAD_OF(first + i), b = QUAD_OF(second + i);
+            PACK(double) a = PACK_OF(double, first + i), b = PACK_OF(double, second + i);
             for (int k = 0; k < FEW; k++) {
-                Quad c = QUAD_OF(v + k * n + i);
+                PACK(double) c = PACK_OF(double, v + k * n + i);
                 ADD_PRODUCT(sums[k], a, c);
                 ADD_PRODUCT(others[k], b, c);
             }
         }
         for (int k = 0; k < FEW; k++) {
-            double sum = QUAD_TOTAL(sums[k]), other = QUAD_TOTAL(others[k]);
+            double sum = PACK_TOTAL(double, sums[k]), other = PACK_TOTAL(double, others[k]);
             for (Py_ssize_t i = whole; i < n; i++) sum += first[i] * v[k * n + i], other += second[i] * v[k * n + i];
-            out[k * count + p] = sum, out[k * count + q] = other;
+            out[k * apart + p] = sum, out[k * apart + q] = other;
         }
     }
 }
 
-VECTORISED static void NAME(combine_few)(const Array* matrix, const int64_t* index, Py_ssize_t count, const void* vectors, void* result) {
+VECTORISED static void NAME(combine_few)(const Array* matrix, const int64_t* index, Py_ssize_t count, const void* vectors, const Array* result) {
     const double* x = vectors;
-    double* out = result;
-    Py_ssize_t n = matrix->length;
-    memset(out, 0, FEW * n * sizeof(double));
+    double* out = result->data;
+    Py_ssize_t n = matrix->length, apart = result->stride / sizeof(double);
+    for (int k = 0; k < FEW; k++) memset(out + k * apart, 0, n * sizeof(double));
     for (Py_ssize_t p = 0; p < count; p += 3) {
         const S* lines[3];
         double factors[FEW][3];
@@ -74,7 +84,7 @@ VECTORISED static void NAME(combine_few)(const Array* matrix, const int64_t* ind
         }
         NO_OVERLAP for (Py_ssize_t i = 0; i < n; i++)
             for (int k = 0; k < FEW; k++)
-                out[k * n + i] += factors[k][0] * lines[0][i] + factors[k][1] * lines[1][i] + factors[k][2] * lines[2][i];
+                out[k * apart + i] += factors[k][0] * lines[0][i] + factors[k][1] * lines[1][i] + factors[k][2] * lines[2][i];
     }
 }
 
@@ -96,21 +106,33 @@ VECTORISED static void NAME(gather)(const Array* matrix, Axis across, Axis along
 }
 #undef GATHER
 
-/* See `Survey`. The weights may be absent. */
+/* See `Survey`. */
 VECTORISED static void NAME(survey_columns)(const Array* matrix, const Surveyed* s) {
     const int64_t* index = NULL;
     const double *target = s->target, *w = s->weights;
-    for (Py_ssize_t j = 0; j < matrix->lines; j++) {
-        const S* column = LINE(j);
-        double sums[LANES] = {0}, squares[LANES] = {0}, products[LANES] = {0}, origin = s->reference[j];
-        if (w) {
-            FOR_EACH(i, lane, matrix->length, double d = column[i] - origin; sums[lane] += d * w[i];
-                     squares[lane] += d * w[i] * d; products[lane] += d * target[i];)
-        } else {
-            FOR_EACH(i, lane, matrix->length, double d = column[i] - origin; sums[lane] += d;
-                     squares[lane] += d * d; products[lane] += d * target[i];)
+    Py_ssize_t count = matrix->lines, n = matrix->length, whole = n - n % 4;
+    FOR_PAIRS(p, q) {
+        const Py_ssize_t places[2] = {p, q};
+        const S* columns[2] = {LINE(p), LINE(q)};
+        const double origins[2] = {s->reference[p], s->reference[q]};
+        PACK(double) sums[2] = {0}, squares[2] = {0}, products[2] = {0};
+        for (Py_ssize_t i = 0; i < whole; i += 4)
+            for (int k = 0; k < 2; k++) {
+                PACK(double) d = PACK_OF(double, columns[k] + i), weight = PACK_OF(double, w + i), along = PACK_OF(double, target + i);
+                SUBTRACT_NUMBER(d, origins[k]);
+                ADD_PRODUCT(sums[k], d, weight);
+                ADD_PRODUCT(products[k], d, along);
+                MULTIPLY_BY(weight, d);
+                ADD_PRODUCT(squares[k], d, weight);
+            }
+        for (int k = 0; k < 2; k++) {
+            double sum = PACK_TOTAL(double, sums[k]), square = PACK_TOTAL(double, squares[k]), product = PACK_TOTAL(double, products[k]);
+            for (Py_ssize_t i = whole; i < n; i++) {
+                double d = columns[k][i] - origins[k];
+                sum += d * w[i], square += d * w[i] * d, product += d * target[i];
+            }
+            s->sums[places[k]] = sum, s->squares[places[k]] = square, s->product[places[k]] = product;
         }
-        s->sums[j] = TOTAL(sums), s->squares[j] = TOTAL(squares), s->product[j] = TOTAL(products);
     }
 }
 
@@ -125,7 +147,7 @@ VECTORISED static void NAME(survey_rows)(const Array* matrix, const Surveyed* s)
         for (int k = 0; k < 4; k++) {
             int exists = i + k < matrix->lines;
             rows[k] = LINE(i + k * exists);
-            w[k] = !exists ? 0 : s->weights ? s->weights[i + k] : 1, target[k] = exists ? s->target[i + k] : 0;
+            w[k] = exists ? s->weights[i + k] : 0, target[k] = exists ? s->target[i + k] : 0;
         }
         NO_OVERLAP for (Py_ssize_t j = 0; j < n; j++) {
             double a = rows[0][j] - origin[j], b = rows[1][j] - origin[j], c = rows[2][j] - origin[j], d = rows[3][j] - origin[j];
@@ -137,6 +159,7 @@ VECTORISED static void NAME(survey_rows)(const Array* matrix, const Surveyed* s)
 }
 #endif
 
+#undef FOR_PAIRS
 #undef LINE
 #undef S
 #undef SUFFIX

@@ -68,6 +68,8 @@ class SetSize:
             size = min(now.free + SMALLEST, loss.n)
         else:
             size = _plain_size(loss, now.free, is_hungry=_HUNGRY * (now.free - last.free) > were_held > 0)
+            if _HUNGRY * ((now.moved - now.free) - (last.moved - last.free)) > were_held > 0:
+                size = max(size, _crossing_size(loss, now.free, were_held))
 
         # Once the support has outgrown a set, take as many as splitting can at little extra cost.
         self._was_outgrown |= _HUNGRY * (now.moved - last.moved) > were_held > 0
@@ -93,6 +95,11 @@ def _plain_size(loss: Loss, free: int, is_hungry: bool) -> int:
     # A set is cut to a size that still has a dense block, on the device or on the host.
     blocks = (largest_resident(loss), MAX_BLOCK) if loss.operator.is_dense else ()
     return min(free + held, loss.n, *(block for block in blocks if free + SMALLEST <= block))
+
+
+def _crossing_size(loss: Loss, free: int, were_held: int) -> int:
+    """Where coordinates cross from one breakpoint to another, the free count says nothing of how many must."""
+    return min(free + 2 * were_held, loss.n, max(MAX_BLOCK, free + were_held))
 
 
 def _whole_is_cheaper(loss: Loss, members: int, size: int, rounds: int) -> bool:
