@@ -64,9 +64,10 @@ static void give_back(Borrowed* borrowed) {
     while (borrowed->count) PyBuffer_Release(&borrowed->views[--borrowed->count]);
 }
 
-/* 0 for a type that is not native or not aligned. */
+/* 0 for a type that is not native or not aligned. Arrays from files and from other processes spell their order out. */
 static char kind_of(const Py_buffer* view) {
-    char kind = view->format[1] ? 0 : view->format[0];
+    const char* format = view->format + (view->format[0] == (PY_LITTLE_ENDIAN ? '<' : '>'));
+    char kind = format[1] || (uintptr_t)view->buf % view->itemsize ? 0 : format[0];
     if (kind == 'i' || kind == 'l' || kind == 'q') return view->itemsize == 8 ? 'q' : 'i';
     return kind;
 }

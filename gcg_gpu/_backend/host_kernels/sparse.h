@@ -1,4 +1,4 @@
-/* Products with a CSR or CSC matrix, or with some of its lines. Its indices were checked when it came in. */
+/* Products with a CSR or CSC matrix. Its indices were checked when it came in. */
 
 typedef struct {
     const int32_t *pointers, *indices;
@@ -19,7 +19,7 @@ typedef struct {
 #define SUFFIX ff
 #include "sparse_loops.h"
 
-typedef void SparseProduct(const Compressed*, const int64_t*, Py_ssize_t, const void*, void*);
+typedef void SparseProduct(const Compressed*, Py_ssize_t, const void*, void*);
 static SparseProduct* const sparse_products[][2] = {
     {dot_sparse_dd, combine_sparse_dd},
     {dot_sparse_fd, combine_sparse_fd},
@@ -32,22 +32,22 @@ static int is_compressed(const Array* a) {
            ((const int32_t*)a->data)[a->size - 1] <= a[2].size;
 }
 
-/* sparse_product(pointers, indices, entries, index, vector, out, length, combines): as `dense_product` */
+/* sparse_product(pointers, indices, entries, vector, out, length, combines): as `dense_product` */
 KERNEL(sparse_product) {
     Borrowed borrowed;
-    Array a[6];
+    Array a[5];
     double numbers[2];
     Compressed matrix;
     Py_ssize_t lines;
     int combines, types;
-    if (!parse(&borrowed, given, count, "rrrRrwnn", a, numbers) || !is_compressed(a) || !is_index_of(a[3], a->size - 1)) return misfit(&borrowed);
+    if (!parse(&borrowed, given, count, "rrrrwnn", a, numbers) || !is_compressed(a)) return misfit(&borrowed);
     matrix = (Compressed){a[0].data, a[1].data, a[2].data, (Py_ssize_t)numbers[0]};
-    lines = a[3].data ? a[3].size : a->size - 1, combines = numbers[1] != 0;
-    types = (a[2].kind == 'f') + (a[4].kind == 'f');
-    if ((a[4].kind != 'd' && a[4].kind != a[2].kind) ||
-        !fits(a[4], a[4].kind, combines ? lines : matrix.length) || !fits(a[5], a[4].kind, combines ? matrix.length : lines))
+    lines = a->size - 1, combines = numbers[1] != 0;
+    types = (a[2].kind == 'f') + (a[3].kind == 'f');
+    if ((a[3].kind != 'd' && a[3].kind != a[2].kind) ||
+        !fits(a[3], a[3].kind, combines ? lines : matrix.length) || !fits(a[4], a[3].kind, combines ? matrix.length : lines))
         return misfit(&borrowed);
-    UNLOCKED(a[2].size, sparse_products[types][combines](&matrix, a[3].data, lines, a[4].data, a[5].data));
+    UNLOCKED(a[2].size, sparse_products[types][combines](&matrix, lines, a[3].data, a[4].data));
     give_back(&borrowed);
     Py_RETURN_NONE;
 }

@@ -22,7 +22,7 @@ def _is_readable(matrix: SparseMatrix) -> bool:
 
 
 class SparseKernels:
-    """An `index` picks columns of a CSC matrix. Vectors are float64 or of the matrix's own type."""
+    """Vectors are float64 or of the matrix's own type."""
 
     def __init__(self, matrix: SparseMatrix) -> None:
         self._parts, self.by_columns = _parts(matrix), matrix.format == "csc"
@@ -33,15 +33,15 @@ class SparseKernels:
         """None for one with 64-bit indices."""
         return cls(matrix) if _is_readable(matrix) else None
 
-    def matvec(self, x: Array, index: Array | None = None) -> Array:
-        return self._product(x, index, combines=self.by_columns)
+    def matvec(self, x: Array) -> Array:
+        return self._product(x, combines=self.by_columns)
 
-    def rmatvec(self, r: Array, index: Array | None = None) -> Array:
-        return self._product(r, index, combines=not self.by_columns)
+    def rmatvec(self, r: Array) -> Array:
+        return self._product(r, combines=not self.by_columns)
 
     def symmetric_product(self, x: Array) -> Array:
         if self._diagonals is None:
-            return self._product(x, None, combines=False)
+            return self._product(x, combines=False)
         product = np.empty_like(x := np.ascontiguousarray(x))
         compiled.diagonal_product(*self._diagonals, x, product)
         return product
@@ -57,10 +57,9 @@ class SparseKernels:
         compiled.fill_diagonals(*self._parts, offsets[:count], diagonals)
         return diagonals, offsets[:count]
 
-    def _product(self, vector: Array, index: Array | None, combines: bool) -> Array:
-        size = self._length if combines else self._count if index is None else index.size
-        product = np.empty(size, vector.dtype)
-        compiled.sparse_product(*self._parts, index, np.ascontiguousarray(vector), product, self._length, combines)
+    def _product(self, vector: Array, combines: bool) -> Array:
+        product = np.empty(self._length if combines else self._count, vector.dtype)
+        compiled.sparse_product(*self._parts, np.ascontiguousarray(vector), product, self._length, combines)
         return product
 
 

@@ -1,7 +1,4 @@
-/* Passes over a compressed sparse matrix whose entries are stored as S, with vectors of type T. An index picks some
- * of its lines. */
-
-#define LINE(p) Py_ssize_t line = index ? index[p] : (p), k = matrix->pointers[line], end = matrix->pointers[line + 1]
+/* Passes over a compressed sparse matrix whose entries are stored as S, with vectors of type T. */
 
 /* Four sums, since one would wait for each addition in turn. */
 INLINED T NAME(line_dot)(const int32_t* at, const S* entries, Py_ssize_t k, Py_ssize_t end, const T* v) {
@@ -22,24 +19,19 @@ INLINED void NAME(line_add)(const int32_t* at, const S* entries, Py_ssize_t k, P
     for (; k < end; k++) out[at[k]] += factor * entries[k];
 }
 
-static void NAME(dot_sparse)(const Compressed* matrix, const int64_t* index, Py_ssize_t count, const void* v, void* out) {
-    for (Py_ssize_t p = 0; p < count; p++) {
-        LINE(p);
-        ((T*)out)[p] = NAME(line_dot)(matrix->indices, matrix->entries, k, end, v);
-    }
+static void NAME(dot_sparse)(const Compressed* matrix, Py_ssize_t count, const void* v, void* out) {
+    const int32_t* starts = matrix->pointers;
+    for (Py_ssize_t p = 0; p < count; p++) ((T*)out)[p] = NAME(line_dot)(matrix->indices, matrix->entries, starts[p], starts[p + 1], v);
 }
 
 /* Lines whose factor is 0 are not read. */
-static void NAME(combine_sparse)(const Compressed* matrix, const int64_t* index, Py_ssize_t count, const void* x, void* out) {
+static void NAME(combine_sparse)(const Compressed* matrix, Py_ssize_t count, const void* x, void* out) {
+    const int32_t* starts = matrix->pointers;
     memset(out, 0, matrix->length * sizeof(T));
     for (Py_ssize_t p = 0; p < count; p++)
-        if (((const T*)x)[p] != 0) {
-            LINE(p);
-            NAME(line_add)(matrix->indices, matrix->entries, k, end, ((const T*)x)[p], out);
-        }
+        if (((const T*)x)[p] != 0) NAME(line_add)(matrix->indices, matrix->entries, starts[p], starts[p + 1], ((const T*)x)[p], out);
 }
 
-#undef LINE
 #undef S
 #undef T
 #undef SUFFIX
