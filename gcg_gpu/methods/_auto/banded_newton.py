@@ -10,8 +10,8 @@ from .newton_steps import NewtonSteps
 
 #: A solve by the factor takes about this many factorisations.
 _FACTORISATIONS = 10
-#: Reordering is tried once CG has cost this many factorisations of a chain.
-_REORDER_AFTER = 200
+#: Reordering is tried once CG has cost this many factorisations of a chain, for each neighbour of an unknown.
+_REORDER_AFTER = 40
 #: Newton steps that may fail to halve the subgradient before the interior-point method is asked.
 _PATIENCE = 3
 
@@ -33,7 +33,8 @@ class Band:
             return 0.0
         if not factor.is_reordered:  # a better order is not sought until it matters
             chain_cost = self._problem.backend.rates.band_factor(self._problem.n, 1)
-            due = min(_REORDER_AFTER * chain_cost, _FACTORISATIONS * factor.cost)
+            neighbours = self._problem.loss.operator.row_length - 1
+            due = min(_REORDER_AFTER * neighbours * chain_cost, _FACTORISATIONS * factor.cost)
             if self._cg_spent() < due:
                 return due
             factor.reorder()
