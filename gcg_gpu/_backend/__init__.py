@@ -5,10 +5,11 @@ from .band import BandFactor
 from .base import CPU, Array, Backend
 from .cg import CGResult, conjugate_gradient
 from .devices import backend_of, find_gpu, gpu_backend, is_sparse, on_device, to_backend, to_host
+from .epochs import Epochs, Lines, coordinate_cost
 from .face_system import FaceSystem
 from .failures import DeviceError, first_line, is_device_failure, is_out_of_memory
 from .foreign import as_native, exporter, on_host
-from .host_kernels import FEW, DenseKernels, SparseKernels
+from .host_kernels import FEW, DenseKernels, SparseKernels, packed
 from .linalg import Pick
 from .room import Room
 from .twins import CGEnd, CGSettings, Norms, SparseMatrix, Subgradient
@@ -25,7 +26,9 @@ __all__ = [
     "CGSettings",
     "DenseKernels",
     "DeviceError",
+    "Epochs",
     "FaceSystem",
+    "Lines",
     "Norms",
     "Pick",
     "Room",
@@ -35,6 +38,7 @@ __all__ = [
     "as_native",
     "backend_of",
     "conjugate_gradient",
+    "coordinate_cost",
     "exporter",
     "find_gpu",
     "first_line",
@@ -44,6 +48,7 @@ __all__ = [
     "is_sparse",
     "on_device",
     "on_host",
+    "packed",
     "to_backend",
     "to_host",
 ]

@@ -18,8 +18,9 @@ _LOWER, _AS_IT_IS, _TRANSPOSED = 0, 0, 1  # cuBLAS's own numbers
 class Pick(NamedTuple):
     """The entries (matrix[rows, columns] − shift − means)·row_factors·column_factors. A float stands for a vector."""
 
-    rows: Array
-    columns: Array
+    #: Index arrays. The host's kernels also take slices.
+    rows: Any
+    columns: Any
     row_factors: Any = 1.0
     column_factors: Any = 1.0
     shift: Any = 0.0

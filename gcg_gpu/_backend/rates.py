@@ -57,6 +57,8 @@ class Rates:
     #: Picking one entry out of a stored matrix: for the host's block; and scaled, for one that stays on the device.
     gathered_entry: float = 8
     resident_entry: float = 30
+    #: Copying one entry of a packed line, on the host.
+    packed_entry: float = 2
     #: On the host, k³ over this is a Cholesky factor of order k; over the second, one that the face loop builds.
     cholesky_speed: float = 60
     face_loop_speed: float = 30

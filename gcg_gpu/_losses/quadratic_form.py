@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Aggregates, Array, BandFactor
-from .._operators import Operator, Rows
+from .._backend import Aggregates, Array, BandFactor, Lines
+from .._operators import LinesCost, Operator, Rows
 from .._problem import Evaluation, Loss, Penalty, ReducedHessian, Stop
 from .._problem.loss import in_float64
 from .._problem.newton import HessianSolver
@@ -75,6 +75,12 @@ class QuadraticForm(Loss):
     def entries_cost(self, k: int) -> float:
         """Of a block of order k."""
         return self.backend.rates.gathered_entry * k * k if self.operator.has_entries else k * self.operator.pass_cost
+
+    def lines(self, reduced: ReducedHessian) -> Lines:
+        return self.operator.hessian_lines(reduced.indices, 1 / in_float64(reduced.scale))
+
+    def lines_cost(self, reduced: ReducedHessian) -> LinesCost:
+        return self.operator.lines_cost(reduced.size, square=True)
 
     def fill_block(self, square: Array, index: Array, factors: Array) -> None:
         self.operator.fill_entries(square, index, factors)

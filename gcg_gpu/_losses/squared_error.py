@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import Array
-from .._operators import ALL_ROWS, Centring, Operator, Rows
+from .._backend import Array, Lines
+from .._operators import ALL_ROWS, Centring, LinesCost, Operator, Rows
 from .._problem import Evaluation, Loss, ReducedHessian
 from .._problem.loss import in_float64
 
@@ -107,6 +107,12 @@ class SquaredError(Loss):
 
     def block_cost(self, reduced: ReducedHessian) -> float:
         return reduced.operator.gram_cost(reduced.size)
+
+    def lines(self, reduced: ReducedHessian) -> Lines:
+        return reduced.operator.lines(None, 1 / in_float64(reduced.scale), Centring())
+
+    def lines_cost(self, reduced: ReducedHessian) -> LinesCost:
+        return reduced.operator.lines_cost(reduced.size)
 
     def fill_block(self, square: Array, index: Array, factors: Array) -> None:
         self.operator.fill_gram(square, index, factors, Centring())

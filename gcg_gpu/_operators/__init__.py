@@ -1,6 +1,6 @@
 """Products, column norms and column subsets of every kind of matrix."""
 
-from .base import ALL_ROWS, Centring, Operator, OutOfTime, Rows, Survey
+from .base import ALL_ROWS, Centring, LinesCost, Operator, OutOfTime, Rows, Survey
 from .centred import Centred
 from .dense import Dense
 from .matrix_free import MatrixFree
@@ -12,6 +12,7 @@ __all__ = [
     "Centred",
     "Centring",
     "Dense",
+    "LinesCost",
     "MatrixFree",
     "OnHost",
     "Operator",

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from .._backend import CPU, Aggregates, Array, Backend, BandFactor, Room
+from .._backend import CPU, Aggregates, Array, Backend, BandFactor, Lines, Room
 
 #: Rows of a square block: an index array, or a slice that runs to the end.
 Rows = Array | slice
@@ -39,6 +39,11 @@ class Survey(NamedTuple):
     sums: Array | None  # Dᵀw, if there is a reference row
     squares: Array  # (D∘D)ᵀw
     product: Array  # Dᵀ target
+
+
+class LinesCost(NamedTuple):
+    to_gather: float
+    an_epoch: float
 
 
 class Centring(NamedTuple):
@@ -309,6 +314,18 @@ class Operator:
     def gram_cost(self, k: int) -> float:
         return 2 * k * self.pass_cost
 
+    def lines(self, index: Array | None, factors: Array, centring: Centring) -> Lines:
+        """The columns `index` (None: all), centred and weighted, for coordinate descent. Dense ones take `factors`."""
+        raise NotImplementedError
+
+    def hessian_lines(self, index: Array, factors: Array) -> Lines:
+        """The principal block `index` of a symmetric matrix, with its rows and columns times their `factors`."""
+        raise NotImplementedError
+
+    def lines_cost(self, k: int, square: bool = False) -> LinesCost:
+        """Of either for k columns; inf where there are none."""
+        return LinesCost(np.inf, np.inf)
+
     def fill_gram(self, square: Array, index: Array, factors: Array, centring: Centring, of_rows: bool = False) -> None:
         """BᵀB, or BBᵀ `of_rows`, for B the columns `index`, centred, weighted and times their `factors`.
 
@@ -388,3 +405,9 @@ class Subset(Operator):
 
     def gram_cost(self, k: int) -> float:
         return self._whole.gram_cost(k)
+
+    def lines(self, index: Array | None, factors: Array, centring: Centring) -> Lines:
+        return self._whole.lines(self._index if index is None else self._index[index], factors, centring)
+
+    def lines_cost(self, k: int, square: bool = False) -> LinesCost:
+        return self._whole.lines_cost(k, square)

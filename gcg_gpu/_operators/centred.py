@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._backend import Array
-from .base import Centring, Operator, Rows, map_arrays
+from .._backend import Array, Lines
+from .base import Centring, LinesCost, Operator, Rows, map_arrays
 
 
 class Centred(Operator):
@@ -45,6 +45,14 @@ class Centred(Operator):
 
     def gram_cost(self, k: int) -> float:
         return self._raw.gram_cost(k)
+
+    def lines(self, index: Array | None, factors: Array, centring: Centring) -> Lines:
+        return self._raw.lines(
+            index, factors, self._centring if index is None else self._centring.part(slice(None), index)
+        )
+
+    def lines_cost(self, k: int, square: bool = False) -> LinesCost:
+        return self._raw.lines_cost(k, square)
 
     def fill_gram(self, square: Array, index: Array, factors: Array, centring: Centring, of_rows: bool = False) -> None:
         self._raw.fill_gram(square, index, factors, self._centring, of_rows)

@@ -13,9 +13,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._backend import CPU, FEW, Array, Backend, DenseKernels, Pick, Room, to_backend, to_host
+from .._backend import CPU, FEW, Array, Backend, DenseKernels, Lines, Pick, Room, to_backend, to_host
+from .._backend.linalg import Linalg
 from .._backend.threads import blas_threads
-from .base import Centring, Operator, Rows, Survey
+from .base import Centring, LinesCost, Operator, Rows, Survey
 
 _ALL = slice(None)
 _MAX_HELD_OF_MAPPED = 1 << 28
@@ -125,7 +126,7 @@ class Dense(Operator):
 
     def _gather(self, rows: Rows, index: Array, dtype: Any) -> Array:
         if self._kernels:
-            return self._kernels.gather(rows, index, None, None, dtype)
+            return self._kernels.gather(Pick(rows, index), dtype)
         band = self._array[rows]
         picked = band.take(index, axis=1) if band.flags.c_contiguous and _is_packed(band) else band.T[index].T
         return self._convert(picked, index, dtype)
@@ -147,7 +148,7 @@ class Dense(Operator):
             return True
         if self._array.size <= _CACHED_ENTRIES:
             return False
-        return blas_threads() == 1 or (skips_zeros and np.count_nonzero(vector) < _SPARSE * vector.size)
+        return blas_threads() == 1 or (skips_zeros and int(np.count_nonzero(vector)) < _SPARSE * vector.size)
 
     def symmetric_product(self, x: Array) -> Array:
         return self.matvec(x) if self._by_columns else self.rmatvec(x)
@@ -256,7 +257,7 @@ class Dense(Operator):
 
     def _entries(self, rows: Array, columns: Array) -> Array:
         if self._kernels:
-            return self._kernels.gather(rows, columns, None, None, np.float64)
+            return self._kernels.gather(Pick(rows, columns), np.float64)
         if self._by_columns:  # read along the fast axis
             return self._array.T[columns[:, None], rows].T.astype(np.float64, copy=False)
         return self._array[rows[:, None], columns].astype(np.float64, copy=False)
@@ -266,8 +267,8 @@ class Dense(Operator):
         if self._kernels and not (index is None and centring.is_identity and self._direct(dtype)):
             means, roots = centring
             for rows in _counted_rows(self.shape[0], roots, step):
-                columns, on_rows = _ALL if index is None else index, None if roots is None else roots[rows]
-                yield self._kernels.gather(rows, columns, means, on_rows, dtype)
+                columns, on_rows = _ALL if index is None else index, 1.0 if roots is None else roots[rows]
+                yield self._kernels.gather(Pick(rows, columns, on_rows, means=0.0 if means is None else means), dtype)
             return
         first = dtype if centring.means is None else np.float64
         for start in range(0, self.shape[0], step):
@@ -308,6 +309,34 @@ class Dense(Operator):
 
     def gram_cost(self, k: int) -> float:
         return self.backend.rates.dense_gram(self.shape[0], k)
+
+    def lines(self, index: Array | None, factors: Array, centring: Centring) -> Lines:
+        means, roots = centring
+        pick = Pick(
+            np.arange(self.shape[0]), np.arange(self.shape[1]) if index is None else index, column_factors=factors
+        )
+        pick = pick._replace(row_factors=1.0 if roots is None else roots, means=0.0 if means is None else means)
+        return Lines(np.ascontiguousarray(self._in_float32(pick, all_rows=True).T), None, None, self.shape[0])
+
+    def hessian_lines(self, index: Array, factors: Array) -> Lines:
+        block = self._in_float32(Pick(index, index, factors, factors), all_rows=False)
+        return Lines(block.T if self._by_columns else block, None, None, index.size, is_hessian=True)
+
+    def _in_float32(self, pick: Pick, all_rows: bool) -> Array:
+        if self._kernels:
+            return self._kernels.gather(pick._replace(rows=_ALL) if all_rows else pick, np.float32)
+        block = np.empty((pick.rows.size, pick.columns.size), np.float32, self._order)
+        Linalg().gather(
+            block, self._array, pick._replace(shift=0.0 if self._shift is None else self._shift[pick.columns])
+        )
+        return block
+
+    def lines_cost(self, k: int, square: bool = False) -> LinesCost:
+        entries, rates = k * (k if square else self.shape[0]), self.backend.rates
+        if self.backend is not CPU or 4 * entries > self._copy_bytes(_COMPACT_SHARE):
+            return super().lines_cost(k, square)
+        gathering = rates.packed_entry if self._by_columns or square else rates.gathered_entry
+        return LinesCost(gathering * entries, rates.dense_entry * entries / (3 if square else 2))
 
     def fill_gram(self, square: Array, index: Array, factors: Array, centring: Centring, of_rows: bool = False) -> None:
         backend, linalg, m = self.backend, self.backend.linalg, self.shape[0]

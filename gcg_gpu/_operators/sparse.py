@@ -5,8 +5,22 @@ from typing import Self
 
 import numpy as np
 
-from .._backend import Aggregates, Array, Backend, BandFactor, SparseKernels, SparseMatrix, to_backend, to_host
-from .base import FILLED, Centring, Operator, Rows, Survey
+from .._backend import (
+    CPU,
+    Aggregates,
+    Array,
+    Backend,
+    BandFactor,
+    Lines,
+    SparseKernels,
+    SparseMatrix,
+    packed,
+    to_backend,
+    to_host,
+)
+from .base import FILLED, Centring, LinesCost, Operator, Rows, Survey
+
+_LARGEST_INT32 = (1 << 31) - 1
 
 
 class Sparse(Operator):
@@ -126,6 +140,22 @@ class Sparse(Operator):
     def gram_cost(self, k: int) -> float:
         stored = self._matrix.nnz * k / self.shape[1]
         return self.backend.rates.sparse_gram(stored, self.shape[0], k)
+
+    def lines(self, index: Array | None, factors: Array, centring: Centring) -> Lines:
+        columns, (means, roots) = (self._matrix if index is None else self._matrix[:, index]).tocsc(), centring
+        entries = columns.data if roots is None else columns.data * roots[columns.indices]
+        indices, pointers = packed(columns.indices, np.int32), packed(columns.indptr, np.int32)
+        total_weight = self.shape[0] if roots is None else roots @ roots
+        offsets = None if means is None else means * total_weight**0.5
+        return Lines(packed(entries, np.float64), indices, pointers, self.shape[0], offsets=offsets)
+
+    def lines_cost(self, k: int, square: bool = False) -> LinesCost:
+        if self.backend is not CPU or square or max(self._matrix.nnz, self.shape[0]) > _LARGEST_INT32:
+            return super().lines_cost(k, square)
+        stored, rates = self._matrix.nnz * k / self.shape[1], self.backend.rates
+        return LinesCost(
+            rates.sparse_matmul * stored * (self._matrix.format == "csr"), 1.5 * rates.sparse_entry * stored
+        )
 
     def band_factor(self) -> BandFactor:
         return self._band()

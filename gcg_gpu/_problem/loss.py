@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Aggregates, Array, BandFactor
-from .._operators import ALL_ROWS, Operator, Rows
+from .._backend import Aggregates, Array, BandFactor, Lines
+from .._operators import ALL_ROWS, LinesCost, Operator, Rows
 from .penalty import Penalty
 from .point import Evaluation
 from .stopping import Goal, StoppingRule, Tolerance
@@ -182,6 +182,13 @@ class Loss:
 
     def block_cost(self, reduced: ReducedHessian) -> float:
         raise NotImplementedError
+
+    def lines(self, reduced: ReducedHessian) -> Lines:
+        """What coordinate descent reads the Hessian from, without the ridge."""
+        raise NotImplementedError
+
+    def lines_cost(self, reduced: ReducedHessian) -> LinesCost:
+        return LinesCost(math.inf, math.inf)
 
     def fill_block(self, square: Array, index: Array, factors: Array) -> None:
         """The Hessian on `index` without the ridge, its rows and columns times `factors`. See `Operator.fill_gram`."""

@@ -6,7 +6,7 @@ from .band import narrow_band_solver
 from .dense import FEW, DenseKernels
 from .expressions import apply
 from .groups import prolong, restrict
-from .library import compiled
+from .library import compiled, packed
 from .sparse import SparseKernels, sparse_gram
 from .vectors import CG, subgradient
 
@@ -21,6 +21,7 @@ __all__ = [
     "compiled",
     "in_use",
     "narrow_band_solver",
+    "packed",
     "prolong",
     "restrict",
     "sparse_gram",

@@ -17,13 +17,16 @@
 #include "sparse.h"
 #include "vectors.h"
 
-#include "diagonals.h" /* after sparse.h */
+/* These build on sparse.h. */
+#include "diagonals.h"
+#include "epochs.h"
 
 #define LISTED(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}
 static PyMethodDef functions[] = {
     LISTED(apply),
     LISTED(band_factor), LISTED(band_solve),
     LISTED(dense_product), LISTED(dense_gather), LISTED(dense_survey),
+    LISTED(epoch),
     LISTED(find_diagonals), LISTED(fill_diagonals), LISTED(diagonal_product),
     LISTED(sparse_product), LISTED(sparse_gram),
     LISTED(subgradient), LISTED(cg_step),

@@ -4,9 +4,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..linalg import Pick
 from ..threads import in_shares
 from ..twins import Array
-from .library import compiled
+from .library import compiled, packed
 
 _STORED = frozenset(map(np.dtype, (np.float64, np.float32, np.int8, np.uint8, np.bool_)))
 #: A product takes one vector or, in float64, up to this many as the columns of a matrix.
@@ -35,10 +36,10 @@ class DenseKernels:
     def survey(self, target: Array, weights: Array | None, reference: Array | None) -> list[Array]:
         """The parts of a `Survey`."""
         n = self._lines.shape[not self._by_columns]
-        found, reference = np.zeros((3, n)), np.zeros(n) if reference is None else np.ascontiguousarray(reference)
+        found, reference = np.zeros((3, n)), np.zeros(n) if reference is None else packed(reference)
         by_row = (
-            np.ascontiguousarray(target),
-            np.ones(target.size) if weights is None else np.ascontiguousarray(weights),
+            packed(target),
+            np.ones(target.size) if weights is None else packed(weights),
         )
 
         def work(columns: slice) -> None:
@@ -48,22 +49,17 @@ class DenseKernels:
         in_shares(work, n, self._lines.size)
         return list(found)
 
-    def gather(
-        self, rows: Array | slice, columns: Array | slice, means: Array | None, roots: Array | None, dtype: Any
-    ) -> Array:
-        """(matrix[rows, columns] − means)·roots, in the matrix's order. `means` is by column, and `roots` by row."""
-        picks = [(rows, None, roots), (columns, means, None)]
-        lines, axes = self._lines, []
-        for axis, (pick, offsets, factors) in enumerate(picks[::-1] if self._by_columns else picks):
-            if isinstance(pick, slice):
-                lines = lines[:, pick] if axis else lines[pick]
-            index = None if isinstance(pick, slice) else np.ascontiguousarray(pick, np.int64)
+    def gather(self, pick: Pick, dtype: Any) -> Array:
+        """In the matrix's order. The pick has no `shift`."""
+        picks = [(pick.rows, 0.0, pick.row_factors), (pick.columns, pick.means, pick.column_factors)]
+        lines = self._lines
+        axes: list[Any] = []
+        for axis, (chosen, *vectors) in enumerate(picks[::-1] if self._by_columns else picks):
+            if isinstance(chosen, slice):
+                lines = lines[:, chosen] if axis else lines[chosen]
+            index = None if isinstance(chosen, slice) else packed(chosen, np.int64)
             size = lines.shape[axis] if index is None else index.size
-            axes += [
-                index,
-                np.zeros(size) if offsets is None else offsets,
-                np.ones(size) if factors is None else factors,
-            ]
+            axes += [index, *(np.full(size, vector, np.float64) for vector in vectors)]
         block = np.empty((len(axes[1]), len(axes[4])), dtype)
         compiled.dense_gather(lines, *axes, block)
         return block.T if self._by_columns else block
@@ -72,7 +68,7 @@ class DenseKernels:
         lines, (count, length) = self._lines, self._lines.shape
         count = count if index is None else index.size
         if vector.ndim == 1:
-            given = np.ascontiguousarray(vector)
+            given = packed(vector)
         else:
             given = np.zeros((FEW, len(vector)))
             given[: vector.shape[1]] = vector.T

@@ -3,12 +3,12 @@
 import numpy as np
 
 from ..twins import Array
-from .library import compiled
+from .library import compiled, packed
 
 
 def restrict(parents: Array, vector: Array, free: Array) -> Array:
     extended = np.empty(parents.size, vector.dtype)
-    compiled.transfer(parents, free, np.ascontiguousarray(vector), extended, True)
+    compiled.transfer(parents, free, packed(vector), extended, True)
     return extended
 
 

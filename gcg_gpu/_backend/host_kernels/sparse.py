@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from ..twins import Array, SparseMatrix
-from .library import compiled
+from .library import compiled, packed
 
 #: A symmetric matrix is copied by diagonals if it has at most this many, and fills this share of them.
 _MOST_DIAGONALS, _FILLED = 32, 0.7
@@ -42,7 +42,7 @@ class SparseKernels:
     def symmetric_product(self, x: Array) -> Array:
         if self._diagonals is None:
             return self._product(x, combines=False)
-        product = np.empty_like(x := np.ascontiguousarray(x))
+        product = np.empty_like(x := packed(x))
         compiled.diagonal_product(*self._diagonals, x, product)
         return product
 
@@ -59,7 +59,7 @@ class SparseKernels:
 
     def _product(self, vector: Array, combines: bool) -> Array:
         product = np.empty(self._length if combines else self._count, vector.dtype)
-        compiled.sparse_product(*self._parts, np.ascontiguousarray(vector), product, self._length, combines)
+        compiled.sparse_product(*self._parts, packed(vector), product, self._length, combines)
         return product
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from .. import twins
 from ..twins import Array, CGEnd, Norms, Subgradient
-from .library import compiled
+from .library import compiled, packed
 
 _ENDS = list(CGEnd)
 
@@ -12,8 +12,8 @@ _ENDS = list(CGEnd)
 def subgradient(x: Array, *others: Array) -> Subgradient:
     """Written out, since its traced expressions take several times as long."""
     v, held = np.empty(x.size, x.dtype), np.empty(x.size, np.bool_)
-    packed = [np.ascontiguousarray(vector, x.dtype) for vector in (x, *others)]
-    penalty_value, *norms = compiled.subgradient(*packed, v, held)
+    vectors = [packed(vector, x.dtype) for vector in (x, *others)]
+    penalty_value, *norms = compiled.subgradient(*vectors, v, held)
     return Subgradient(v, held, Norms(*norms), penalty_value)
 
 
@@ -24,7 +24,7 @@ class CG(twins.CG):
         if self._end:
             return
         dtype = self.x.dtype
-        vectors = self.x, self.residual, self.direction, self._weight, np.ascontiguousarray(product, dtype), self._limit
+        vectors = self.x, self.residual, self.direction, self._weight, packed(product, dtype), self._limit
         end, self._rz, self._length = compiled.cg_step(*vectors, self._rz, self._length, self._target, self._flat)
         self._end = _ENDS[end]
         self._steps += end != CGEnd.FLAT

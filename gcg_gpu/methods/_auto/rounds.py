@@ -8,6 +8,7 @@ import numpy as np
 from ..._problem import Loss, Point, Problem, ReducedHessian, Run, Stages, Swept
 from .._base import Solver
 from .banded_newton import Band, BandedNewton
+from .coordinate_descent import CoordinateDescent
 from .dense_factor import DenseFactor
 from .dense_newton import DenseNewton
 from .face_solver import FaceSolver, Step, Subproblem
@@ -116,6 +117,7 @@ class Rounds(Solver):
         if factor is None:
             dense: list[FaceSolver] = [
                 self._dense_factor,
+                CoordinateDescent(),
                 ProjectedCG(),
                 DenseNewton(),
                 Splitting(),
