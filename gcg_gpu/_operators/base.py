@@ -93,6 +93,8 @@ class Operator:
     is_filled = False
     #: True where a product takes several vectors, as the columns of a matrix, in one pass.
     takes_batches = False
+    #: False where products with float32 vectors would be no quicker than with float64 ones.
+    gains_from_float32 = True
     #: What one call costs beside its arithmetic, which is `cost`: large where it crosses a network.
     latency = 0.0
     #: For blocks that stay on the device. None where the matrix cannot fill them: see `fill_gram`.

@@ -66,6 +66,7 @@ class Dense(Operator):
         self._order: Literal["C", "F"] = "F" if self._by_columns else "C"
         self._packed = _is_packed(array) and not self._mapped
         self._kernels = DenseKernels.of(array, self._by_columns) if backend.has_host_kernels else None
+        self.gains_from_float32 = self._kernels is None
 
     def workspace(self, wanted: int) -> int:
         return self.backend.workspace(wanted, self._array.nbytes, self.vector_bytes)

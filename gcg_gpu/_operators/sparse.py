@@ -33,6 +33,7 @@ class Sparse(Operator):
         self._band = cache(partial(BandFactor, backend, matrix))
         self._aggregates = Aggregates(backend, matrix)
         self._kernels = SparseKernels.of(matrix) if backend.has_host_kernels else None
+        self.gains_from_float32 = self._kernels is None or self.pass_cost > backend.rates.cg_step
 
     @cached_property
     def _layouts(self) -> tuple[SparseMatrix, SparseMatrix]:

@@ -73,6 +73,8 @@ class Rounds(Solver):
                 plan.working_set.clear(is_near=True)
 
             # Check. This raises `Stop` when the run is over.
+            if repeats > 1 and point.x.dtype == np.float32 and run.rule.is_at_floor(step.point):
+                run.give_up()  # float64 goes on from here
             run.patience = plan.patience if step.is_final else _CONTINUATION_PATIENCE
             point = run.accept(step.point, partial(_explain, subproblem, step, prices))
 
