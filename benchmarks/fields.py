@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from field_jobs import peers as solvers
 from field_jobs.forms import Job, in_precision, objective
-from field_jobs.suites import REFERENCES, SUITE
+from field_jobs.suites import MORE, REFERENCES, SUITE
 from timing import ACCURACY, LADDER, Solver, measure, milliseconds, race, side_by_side, summary, table
 
 from gcg_gpu._backend import to_host
@@ -65,3 +65,7 @@ def _compare(suite: dict[str, Any], arguments: Namespace) -> dict[str, float]:
 
 def fields(arguments: Namespace) -> dict[str, float]:
     return _compare(SUITE, arguments)
+
+
+def more_fields(arguments: Namespace) -> dict[str, float]:
+    return _compare(MORE, arguments)

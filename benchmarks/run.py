@@ -16,6 +16,7 @@ PARTS = {
     "others": "suites",
     "path": "suites",
     "fields": "fields",
+    "more_fields": "fields",
     "cv": "everyday",
     "float32": "everyday",
     "threads": "scaling",

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from . import generators as make
+from . import more_generators as more
 from .forms import Job, in_precision
 from .peers import bvls, celer, daqp, fista, lbfgsb, liblinear, nnls, piqp, piqp_factors, sklearn
 
@@ -41,6 +42,18 @@ SUITE = {
     "text": (make.text, [sklearn, celer]),
     "nnls_relaxometry_float32": (_in_float32(make.nnls_relaxometry), [nnls]),
     "elastic_net_float32": (_in_float32(make.elastic_net), [sklearn, celer]),
+}
+MORE = {
+    "predictive_control": (more.predictive_control, [daqp, piqp, lbfgsb]),
+    "isotonic": (more.isotonic, [piqp]),
+    "graph_tv": (more.graph_tv, [fista, lbfgsb, piqp]),
+    "local_pagerank": (more.local_pagerank, [fista]),
+    "tomography": (more.tomography, [lbfgsb, fista]),
+    "rough_contact": (more.rough_contact, [lbfgsb, fista]),
+    "kernel_regression": (more.kernel_regression, [fista]),
+    "line_spectrum": (more.line_spectrum, [celer, sklearn]),
+    "raw_table": (more.raw_table, [sklearn, celer]),
+    "baskets": (more.baskets, [sklearn, celer]),
 }
 #: Where ours may fall short, the best known objective comes from these too.
 REFERENCES = {
