@@ -87,7 +87,8 @@ class Certifier:
             return 0.0
         steepest, v_x = penalty.backend.apply(_steepest_and_slope, point.x, point.gradient, point.v, penalty.tau)
         shrink = 1 / max(steepest, 1.0)
-        return (1 - shrink) * point.penalty_value + shrink * v_x if math.isfinite(steepest) else 0.0
+        lost = (1 - shrink) * (point.penalty_value + (1 - shrink) * point.evaluation.value)
+        return lost + shrink * v_x if math.isfinite(steepest) else 0.0
 
     def plain(self, point: Point, enough: float = 0.0) -> Certificate:
         """From the residual, with no product. Work stops at a gap of `enough`."""

@@ -71,7 +71,10 @@ class DenseFactor:
             subproblem.end_float32_stage_after(_FLOAT32_REPEATS)
         elif subproblem.repeats and not subproblem.run.rule.is_at_floor(point):
             point = subproblem.run.problem.evaluate(_polish(subproblem.run, point))
-        return Step(point, is_final=multiples[-1] == 1, multiples_passed=len(multiples))
+        # Where even the largest face costs less than a round, every other step of the continuation is enough.
+        rates = subproblem.reduced.backend.rates
+        skipped = rates.face_loop(subproblem.reduced.loss.rank) < rates.round
+        return Step(point, is_final=multiples[-1] == 1, multiples_passed=len(multiples) + skipped)
 
     def solve_each(self, subproblem: Subproblem, stages: Stages, all_final: bool = False) -> Array:
         """Solve at each stage in turn. Returns one x a row; after a breakdown, the last one repeats.
