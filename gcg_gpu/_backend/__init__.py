@@ -12,7 +12,7 @@ from .foreign import as_native, exporter, on_host
 from .host_kernels import FEW, DenseKernels, SparseKernels, packed
 from .linalg import Pick
 from .room import Room
-from .twins import CGEnd, CGSettings, Norms, SparseMatrix, Subgradient
+from .twins import CGEnd, CGSettings, Norms, SparseMatrix, Subgradient, ahead, clip, prox
 
 __all__ = [
     "CPU",
@@ -35,8 +35,10 @@ __all__ = [
     "SparseKernels",
     "SparseMatrix",
     "Subgradient",
+    "ahead",
     "as_native",
     "backend_of",
+    "clip",
     "conjugate_gradient",
     "coordinate_cost",
     "exporter",
@@ -49,6 +51,7 @@ __all__ = [
     "on_device",
     "on_host",
     "packed",
+    "prox",
     "to_backend",
     "to_host",
 ]

@@ -157,6 +157,11 @@ class Backend:
         v, held, penalty_value, *norms = self.apply(twins.subgradient, x, g, tau, lower, upper, scale)
         return Subgradient(v, held, Norms(*norms), penalty_value)
 
+    def momentum_step(self, momentum: float, length: float, *vectors: Array | None) -> tuple[Any, ...]:
+        if self.has_host_kernels:
+            return host_kernels.momentum_step(momentum, length, *vectors)
+        return self.apply(twins.momentum_step, momentum, length, *vectors)
+
     def step_to_boundary(self, x: Array, d: Array, lower: Array, upper: Array) -> float:
         return self.apply(twins.step_to_boundary, x, d, lower, upper)
 

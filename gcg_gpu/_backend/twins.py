@@ -1,7 +1,7 @@
 """The hot vector work as array expressions. Arrays of one call share a dtype.
 
-On a GPU, the functions are traced into kernels, and `CG` is the twin of `kernels/cg.cu`. The subgradient and the CG
-step are also the twins of the C code in `host_kernels/`.
+On a GPU, the functions are traced into kernels, and `CG` is the twin of `kernels/cg.cu`. The subgradient, the CG step
+and the momentum step are also the twins of the C code in `host_kernels/`.
 """
 
 from enum import IntEnum
@@ -58,6 +58,34 @@ def subgradient(xp: Any, x: Array, g: Array, tau: Array, lower: Array, upper: Ar
     return v, held, tau @ xp.abs(x), (xp.abs(v) / scale).max(), on_held @ on_held, on_free @ on_free
 
 
+def clip(xp: Any, x: Any, lower: Any, upper: Any) -> Array:
+    return xp.minimum(xp.maximum(x, lower), upper)
+
+
+def prox(xp: Any, z: Array, step: Any, tau: Array | None, lower: Array | None, upper: Array | None) -> Array:
+    if tau is not None:
+        threshold = step * tau
+        z = z - clip(xp, z, -threshold, threshold)
+    return z if lower is None else clip(xp, z, lower, upper)
+
+
+def ahead(momentum: float, now: Array, last: Array) -> Array:
+    return now + momentum * (now - last)
+
+
+def momentum_step(xp: Any, momentum: float, length: float, *vectors: Any) -> tuple[Any, ...]:
+    """A proximal gradient step from the point that the momentum leads to, with the lengths `length`·weight.
+
+    Returns the new x, the step, its squared scaled length, and how far it goes against the momentum.
+    """
+    x, last_x, g, last_g, weight, *terms = vectors
+    start, lengths = ahead(momentum, x, last_x), length * weight
+    new = prox(xp, start - lengths * ahead(momentum, g, last_g), lengths, *terms)
+    step = new - start
+    scaled = step / weight
+    return new, step, scaled @ step, scaled @ (x - new)
+
+
 def _room(xp: Any, x: Array, d: Array, lower: Array, upper: Array) -> Array:
     """For each coordinate, the step along d that reaches the end of its interval."""
     still = d == 0
@@ -73,7 +101,7 @@ def trial_point(xp: Any, x: Array, d: Array, step: float, lower: Array, upper: A
 
     With `snap`, a coordinate for which this is the step to its end takes exactly that value, despite rounding.
     """
-    moved = xp.minimum(xp.maximum(x + step * d, lower), upper)
+    moved = clip(xp, x + step * d, lower, upper)
     if not snap:
         return moved
     return xp.where(_room(xp, x, d, lower, upper) <= step, xp.where(d > 0, upper, lower), moved)

@@ -13,11 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import CPU, Array
+from .._backend import CPU, Array, clip
 from .._operators import OutOfTime
 from .._problem import Certificate, Penalty, Point, ReducedHessian
 from .._problem.newton import HessianSolver
-from .._problem.penalty import clip
 from .squared_error import SquaredError, residual_of
 
 #: Rounding in zᵢ is taken as at most this many eps·‖Xᵢ‖·‖θ‖.

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import Array, Backend, Subgradient
+from .._backend import Array, Backend, Subgradient, clip, prox
 
 
 class Face(NamedTuple):
@@ -122,17 +122,6 @@ class Penalty:
 
 
 # Expressions for `Backend.apply`
-
-
-def clip(xp: Any, x: Any, lower: Any, upper: Any) -> Array:
-    return xp.minimum(xp.maximum(x, lower), upper)
-
-
-def prox(xp: Any, z: Array, step: Any, tau: Array | None, lower: Array | None, upper: Array | None) -> Array:
-    if tau is not None:
-        threshold = step * tau
-        z = z - clip(xp, z, -threshold, threshold)
-    return z if lower is None else clip(xp, z, lower, upper)
 
 
 def proximal_step(xp: Any, x: Array, gradient: Array, step: float, *terms: Array | None) -> Array:

@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
-from .._backend import Array, CGEnd, CGSettings
+from .._backend import Array, CGEnd, CGSettings, clip
 from .._problem import Point, ReducedHessian, Run
-from .._problem.penalty import clip
 from ._npg import NonmonotoneMethod, NonmonotoneSteps, change
 from ._release import face_epsilon
 from ._spectrum import estimate_spectrum

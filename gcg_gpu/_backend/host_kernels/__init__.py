@@ -8,7 +8,7 @@ from .expressions import apply
 from .groups import prolong, restrict
 from .library import compiled, packed
 from .sparse import SparseKernels, sparse_gram
-from .vectors import CG, subgradient
+from .vectors import CG, momentum_step, subgradient
 
 in_use = compiled is not None and os.environ.get("GCG_GPU_FACE_LOOP") != "numpy"
 
@@ -20,6 +20,7 @@ __all__ = [
     "apply",
     "compiled",
     "in_use",
+    "momentum_step",
     "narrow_band_solver",
     "packed",
     "prolong",

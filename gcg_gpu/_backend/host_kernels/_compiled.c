@@ -29,7 +29,7 @@ static PyMethodDef functions[] = {
     LISTED(epoch),
     LISTED(find_diagonals), LISTED(fill_diagonals), LISTED(diagonal_product),
     LISTED(sparse_product), LISTED(sparse_gram),
-    LISTED(subgradient), LISTED(cg_step),
+    LISTED(subgradient), LISTED(momentum_step), LISTED(cg_step),
     LISTED(transfer),
     {NULL, NULL, 0, NULL},
 };

@@ -1,5 +1,5 @@
-/* The subgradient and the CG step for vectors of type T. The arithmetic is that of the CUDA kernels, and sums are in
- * double. */
+/* The subgradient, the momentum step and the CG step for vectors of type T. The arithmetic is that of the CUDA
+ * kernels, and sums are in double. */
 
 /* `sums` gets the penalty's value, and then the parts of `Norms`. */
 VECTORISED static void NAME(subgradient)(Py_ssize_t n, const T* x, const T* g, const T* tau, const T* lower, const T* upper,
@@ -22,6 +22,40 @@ VECTORISED static void NAME(subgradient)(Py_ssize_t n, const T* x, const T* g, c
 #undef IS_HELD
     sums[0] = TOTAL(values), sums[1] = 0, sums[2] = TOTAL(on_held), sums[3] = TOTAL(on_free);
     for (int lane = 0; lane < LANES; lane++) sums[1] = GREATER(largest[lane], sums[1]);
+}
+
+INLINED void NAME(momentum_loop)(const Array* a, T momentum, T length, int is_kinked, int is_bounded, T* restrict next,
+                                 T* restrict step, double* sums) {
+    const T *x = a[0].data, *last_x = a[1].data, *g = a[2].data, *last_g = a[3].data, *weight = a[4].data;
+    const T *tau = a[5].data, *lower = a[6].data, *upper = a[7].data;
+    double squares[LANES] = {0}, against[LANES] = {0};
+    FOR_EACH(i, lane, a->size,
+        T start = x[i] + momentum * (x[i] - last_x[i]);
+        T z = start - length * weight[i] * (g[i] + momentum * (g[i] - last_g[i]));
+        T scaled;
+        if (is_kinked) {
+            T threshold = length * weight[i] * tau[i];
+            T kept = z < -threshold ? -threshold : z;
+            z -= kept > threshold ? threshold : kept;
+        }
+        if (is_bounded) {
+            T low = lower[i];
+            T high = upper[i];
+            z = z < low ? low : z;
+            z = z > high ? high : z;
+        }
+        next[i] = z;
+        step[i] = z - start;
+        scaled = (z - start) / weight[i];
+        squares[lane] += (double)scaled * (z - start);
+        against[lane] += (double)scaled * (x[i] - z);)
+    sums[0] = TOTAL(squares), sums[1] = TOTAL(against);
+}
+
+VECTORISED static void NAME(momentum_step)(const Array* a, double momentum, double length, double* sums) {
+    if (!a[6].data) NAME(momentum_loop)(a, (T)momentum, (T)length, 1, 0, a[8].data, a[9].data, sums);
+    else if (!a[5].data) NAME(momentum_loop)(a, (T)momentum, (T)length, 0, 1, a[8].data, a[9].data, sums);
+    else NAME(momentum_loop)(a, (T)momentum, (T)length, 1, 1, a[8].data, a[9].data, sums);
 }
 
 static int NAME(is_within)(Py_ssize_t n, const T* r, const T* limit) {

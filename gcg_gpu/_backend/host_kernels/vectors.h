@@ -1,4 +1,4 @@
-/* The two kernels that every method spends most time in. */
+/* The vector work that the methods spend most time in. */
 
 enum { RUNNING, CONVERGED, BOUNDARY, FLAT }; /* as CGEnd */
 
@@ -26,6 +26,20 @@ KERNEL(subgradient) {
 #undef ARGUMENTS
     give_back(&borrowed);
     return Py_BuildValue("dddd", sums[0], sums[1], sums[2], sums[3]);
+}
+
+/* momentum_step(x, last x, g, last g, weight, tau, lower, upper, new x, step, momentum, length) -> its two sums */
+KERNEL(momentum_step) {
+    Borrowed borrowed;
+    Array a[10];
+    double numbers[2], sums[2];
+    if (!parse(&borrowed, given, count, "rrrrrRRRwwnn", a, numbers) || (a->kind != 'd' && a->kind != 'f')) return misfit(&borrowed);
+    if (!a[6].data != !a[7].data || (!a[5].data && !a[6].data)) return misfit(&borrowed);
+    for (int k = 0; k < 10; k++)
+        if (!fits(a[k], a->kind, a->size)) return misfit(&borrowed);
+    UNLOCKED(a->size, (a->kind == 'd' ? momentum_step_d : momentum_step_f)(a, numbers[0], numbers[1], sums));
+    give_back(&borrowed);
+    return Py_BuildValue("dd", sums[0], sums[1]);
 }
 
 /* cg_step(x, residual, direction, weight, product, limit, rz, length, target, flat) -> (end, rz, length) */

@@ -1,4 +1,6 @@
-"""The subgradient and the CG step. Their twins have the same names in `twins`."""
+"""The subgradient, the momentum step and the CG step. Their twins have the same names in `twins`."""
+
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +17,12 @@ def subgradient(x: Array, *others: Array) -> Subgradient:
     vectors = [packed(vector, x.dtype) for vector in (x, *others)]
     penalty_value, *norms = compiled.subgradient(*vectors, v, held)
     return Subgradient(v, held, Norms(*norms), penalty_value)
+
+
+def momentum_step(momentum: float, length: float, *given: Any) -> tuple[Any, ...]:
+    new, step = np.empty_like(given[0]), np.empty_like(given[0])
+    vectors = [None if vector is None else packed(vector, new.dtype) for vector in given]
+    return new, step, *compiled.momentum_step(*vectors, new, step, momentum, length)
 
 
 class CG(twins.CG):

@@ -2,9 +2,8 @@
 
 from typing import Any
 
-from ..._backend import Array
+from ..._backend import Array, ahead
 from ..._problem import Loss, Penalty, Point
-from ..._problem.penalty import prox
 
 #: The bound on the scaled curvature grows to this many times what a step has met, and is eased by this after each.
 _GROWTH, _EASING = 1.2, 0.98
@@ -43,13 +42,13 @@ class Momentum:
             self._take_step(penalty)
 
     def _take_step(self, penalty: Penalty) -> None:
-        apply, steps = penalty.backend.apply, self._steps_since_restart
+        backend, steps = penalty.backend, self._steps_since_restart
         (last_x, last_gradient), momentum = self._last, steps / (steps + 2)
-        gradients = momentum, self.gradient, last_gradient
+        gradients = self.gradient, last_gradient
+        given = self.x, last_x, *gradients, self._weight, *penalty.terms
         while True:
-            given = self.x, last_x, self._weight, 1 / self._bound, *penalty.terms
-            x, step, squared_length, against = apply(_step, *gradients, *given)
-            gradient, curvature = apply(_after, *gradients, step, self.loss.product(step))
+            x, step, squared_length, against = backend.momentum_step(momentum, 1 / self._bound, *given)
+            gradient, curvature = backend.apply(_after, momentum, *gradients, step, self.loss.product(step))
             self.products += 1
             if not curvature > _TOLERATED * self._bound * squared_length > 0:
                 break
@@ -59,19 +58,5 @@ class Momentum:
         self._bound = max(_EASING * self._bound, _LEAST_BOUND)
 
 
-def _ahead(momentum: float, now: Array, last: Array) -> Array:
-    return now + momentum * (now - last)
-
-
-def _step(xp: Any, momentum: float, g: Array, last_g: Array, x: Array, last_x: Array, *rest: Any) -> tuple[Any, ...]:
-    """Also how far it goes against the momentum."""
-    weight, length, *terms = rest
-    ahead, lengths = _ahead(momentum, x, last_x), length * weight
-    new = prox(xp, ahead - lengths * _ahead(momentum, g, last_g), lengths, *terms)
-    step = new - ahead
-    scaled = step / weight
-    return new, step, scaled @ step, scaled @ (x - new)
-
-
 def _after(xp: Any, momentum: float, g: Array, last_g: Array, step: Array, product: Array) -> tuple[Array, Any]:
-    return _ahead(momentum, g, last_g) + product, step @ product
+    return ahead(momentum, g, last_g) + product, step @ product

@@ -14,9 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._backend import Array
+from ..._backend import Array, prox
 from ..._problem import Loss, Point
-from ..._problem.penalty import prox
 from ..._problem.resident import BlockInverse, largest_resident
 from .face_solver import Step, Subproblem
 

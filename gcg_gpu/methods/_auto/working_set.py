@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._backend import Array
+from ..._backend import Array, clip
 from ..._problem import Loss, Point, Problem, ReducedHessian, Run
-from ..._problem.penalty import clip, pressure
+from ..._problem.penalty import pressure
 from .face_solver import ChosenSet, Subproblem
 from .set_size import NEARLY_SQUARE, SMALLEST, Census, SetSize, rounds_to_pay_for
 
