@@ -10,6 +10,8 @@ from .library import compiled, packed
 
 #: A symmetric matrix is copied by diagonals if it has at most this many, and fills this share of them.
 _MOST_DIAGONALS, _FILLED = 32, 0.7
+#: With under this share of a vector's entries nonzero, it pays to add up their lines alone.
+_FEW_NONZEROS, _SAMPLE = 0.4, 200
 
 
 def _parts(matrix: SparseMatrix) -> tuple[Array, Array, Array]:
@@ -19,6 +21,12 @@ def _parts(matrix: SparseMatrix) -> tuple[Array, Array, Array]:
 def _is_readable(matrix: SparseMatrix) -> bool:
     is_packed = all(part.flags.c_contiguous and part.flags.aligned for part in _parts(matrix))
     return is_packed and matrix.indptr.dtype == matrix.indices.dtype == np.int32 and matrix.data.dtype.isnative
+
+
+def _is_mostly_zero(vector: Array) -> bool:
+    """By a sample, since a wrong guess costs only time."""
+    sample = vector[:: vector.size // _SAMPLE | 1]
+    return int(np.count_nonzero(sample)) < _FEW_NONZEROS * sample.size
 
 
 class SparseKernels:
@@ -41,7 +49,7 @@ class SparseKernels:
 
     def symmetric_product(self, x: Array) -> Array:
         if self._diagonals is None:
-            return self._product(x, combines=False)
+            return self._product(x, combines=_is_mostly_zero(x))
         product = np.empty_like(x := packed(x))
         compiled.diagonal_product(*self._diagonals, x, product)
         return product
