@@ -10,7 +10,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from support import Device
 
-from gcg_gpu._backend import DeviceError, gpu_backend
+from gcg_gpu._backend import DeviceError, gpu_backend, host_kernels
 from gcg_gpu._cli import main
 from gcg_gpu._inputs import placement
 
@@ -65,6 +65,13 @@ def device(request):
     if request.param == "cupy":
         request.getfixturevalue("cupy")
     return Device(request.param)
+
+
+@pytest.fixture(params=["C", "NumPy"])
+def either_twin(request, monkeypatch):
+    if request.param == "C" and host_kernels.compiled is None:
+        pytest.skip("the C kernels need a compiler at install time")
+    monkeypatch.setattr(host_kernels, "in_use", request.param == "C")
 
 
 @pytest.fixture

@@ -110,3 +110,15 @@ def test_warm_start_and_the_warning():
     assert model.n_iter_ > 2 and model.fit(wide, y).n_iter_ == 0
     with pytest.warns(exceptions.ConvergenceWarning):
         estimators.Lasso(0.01, max_iter=1).fit(wide, y)
+
+
+@pytest.mark.parametrize("outlier", [0, 1e4])
+def test_folds_that_share_a_gram_matrix_give_scikit_learns_errors(outlier):
+    """With the outlier left out, a fold's Gram matrix is a tiny part of the whole one, and must be formed anew."""
+    X, y = regression(400, 12, noise=1)
+    X[0, 0] += outlier
+    X[:80, 1], X[80:, 1] = X[:80, 1] + 5, 0  # constant in one fold
+    weights, alphas = 0.5 + np.arange(400) % 3, np.geomspace(1, 0.01, 12)
+    ours = estimators.LassoCV(alphas=alphas, tol=1e-10).fit(X, y, sample_weight=weights)
+    theirs = linear_model.LassoCV(alphas=alphas, tol=1e-14, precompute=False).fit(X, y, sample_weight=weights)
+    np.testing.assert_allclose(ours.mse_path_, theirs.mse_path_, rtol=1e-5)

@@ -78,6 +78,26 @@ def test_kernels_match_their_twins(backend, dtype, n):
     assert np.abs(backend.download(backend.trial_point(x, on_device[1], step, *box))).max() == 2
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("is_kinked", "is_bounded"), [(True, False), (False, True), (True, True)])
+def test_a_momentum_step_minimises_its_model(backend, dtype, is_kinked, is_bounded):
+    rng = np.random.default_rng(0)
+    x, last_x, g, last_g = vectors = rng.standard_normal((4, 77))
+    weight, tau, upper = 0.1 + rng.random((3, 77))
+    terms = tau if is_kinked else None, *((-upper, upper) if is_bounded else (None, None))
+    given = [None if vector is None else backend.upload(vector, dtype) for vector in (*vectors, weight, *terms)]
+    new, step, *sums = backend.momentum_step(0.5, 2.0, *given)
+
+    start = 1.5 * x - 0.5 * last_x
+    z = start - 2 * weight * (1.5 * g - 0.5 * last_g)
+    expected = np.sign(z) * np.maximum(np.abs(z) - 2 * weight * tau * is_kinked, 0)
+    expected = expected.clip(-upper, upper) if is_bounded else expected
+    scaled = (expected - start) / weight
+    assert new.dtype == step.dtype == dtype
+    np.testing.assert_allclose([*map(backend.download, (new, step))], [expected, expected - start], atol=1e-5)
+    np.testing.assert_allclose(sums, [scaled @ (expected - start), scaled @ (x - expected)], rtol=1e-5)
+
+
 @pytest.mark.parametrize(("old", "new"), [("beta * d[i]", "d[i]"), ("KERNEL cg_start(", "KERNEL cg_begin(")])
 def test_a_wrong_kernel_warns_and_its_twin_takes_over(cupy, monkeypatch, old, new):
     source = fused.cg_source

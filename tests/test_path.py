@@ -8,6 +8,7 @@ from support import KINDS, lasso_objective, reference_qp, regression, tau_max
 
 from gcg_gpu import ConvergenceWarning, lasso_path
 from gcg_gpu._inputs import Placement
+from gcg_gpu._losses import path_proofs
 from gcg_gpu._operators import Dense
 from gcg_gpu._prepared.lasso import PreparedLasso
 from gcg_gpu._prepared.lasso_model import Observations
@@ -92,3 +93,26 @@ def test_a_path_whose_ridge_changes_is_swept_and_its_gaps_are_true(device, posit
         least = reference_qp(A, X.T @ y, tau, -np.inf if lower is None else lower) + y @ y / 2
         assert objective == pytest.approx(lasso_objective(X, y, tau, x) + tau * x @ x, rel=1e-12)
         assert objective - gap <= least * (1 + 1e-12) and gap <= 1e-6 * objective
+
+
+@pytest.mark.parametrize("shape", [(400, 30), (100, 400)])
+@pytest.mark.parametrize("tol", [0.3, 1e-7])
+def test_gaps_from_the_gram_matrix_and_from_screened_columns_are_true(monkeypatch, shape, tol):
+    """A loose tol lets points pass that lack a column, so their gaps must count it."""
+    monkeypatch.setattr(path_proofs, "_SCREENING_COST", -np.inf)
+    X, y = regression(*shape, support=25, noise=2)
+    X = X + np.roll(X, 1, axis=1)
+    path = lasso_path(X, y, tau_max(X, y) * np.geomspace(1, 0.03, 40), tol=tol, device="cpu")
+    exact = linear_model.lasso_path(X, y, alphas=path.taus / len(y), tol=1e-9, max_iter=100_000)[1].T
+    for tau, x, best, gap, reported in zip(path.taus, path.coefs, exact, path.gaps, path.objectives, strict=True):
+        objective = lasso_objective(X, y, tau, x)
+        assert objective - lasso_objective(X, y, tau, best) <= gap + 1e-13 * objective
+        assert gap <= tol * objective and reported == pytest.approx(objective, rel=1e-10)
+
+
+def test_a_tall_path_with_a_nearly_exact_fit_is_proven_against_x():
+    """From XᵀX, ‖r‖² would be lost to cancellation."""
+    X, y = regression(300, 10, noise=1e-7)
+    path = lasso_path(X, y, tau_max(X, y) * np.geomspace(1, 1e-12, 30), device="cpu")
+    objectives = [lasso_objective(X, y, tau, x) for tau, x in zip(path.taus, path.coefs, strict=True)]
+    np.testing.assert_allclose(path.objectives, objectives, rtol=1e-7)

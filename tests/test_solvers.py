@@ -6,6 +6,7 @@ from unittest import mock
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import scipy.sparse.linalg
 from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 from sklearn.linear_model import ElasticNet, LassoLars
@@ -26,6 +27,7 @@ from support import (
 import gcg_gpu
 from gcg_gpu import ConvergenceWarning, solve_lasso, solve_qp
 from gcg_gpu._backend import BandFactor
+from gcg_gpu._inputs.matrices import as_operator
 from gcg_gpu._problem import ReducedHessian
 
 
@@ -300,3 +302,12 @@ def test_result_is_frozen_and_readable(capsys):
     assert all(status.advice for status in gcg_gpu.Status)
     with pytest.raises(AttributeError):
         result.x = None
+
+
+def test_an_operators_estimated_norms_are_pooled_only_where_they_are_alike():
+    X = np.random.default_rng(0).standard_normal((200, 600))
+    X /= np.linalg.norm(X, axis=0)
+    for norms, spread in ((np.ones(600), 1.2), (np.logspace(-2, 2, 600), 3)):
+        operator = as_operator(scipy.sparse.linalg.aslinearoperator(X * norms), "X")
+        ratios = np.sqrt(operator.survey(np.ones(200), None, None).squares) / norms
+        assert 1 / spread < ratios.min() < ratios.max() < spread

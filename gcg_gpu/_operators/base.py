@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._backend import CPU, Aggregates, Array, Backend, BandFactor, Lines, Room
+from .survey import EXACT_NORMS_UP_TO, Survey, survey_by_products
 
 #: Rows of a square block: an index array, or a slice that runs to the end.
 Rows = Array | slice
@@ -15,10 +16,6 @@ ALL_ROWS = slice(0, None)
 #: A matrix with this share of its entries stored behaves as a dense one does.
 FILLED = 1 / 4
 
-_EXACT_NORMS_UP_TO = 64
-_PROBES = 12
-#: So many columns' estimates are pooled. Noise alone seldom gives their logarithms a variance above this.
-_NEIGHBOURS, _PROBE_NOISE = 64, 3.2 / _PROBES
 #: Vectors of length m or n that a solve has alive at once, at most.
 _VECTORS = 40
 
@@ -31,14 +28,6 @@ class OutOfTime(Exception):
 class Tally:
     products: int = 0
     expired: Callable[[], bool] = bool
-
-
-class Survey(NamedTuple):
-    """One pass over X, in float64, with D = X − reference and w the weights."""
-
-    sums: Array | None  # Dᵀw, if there is a reference row
-    squares: Array  # (D∘D)ᵀw
-    product: Array  # Dᵀ target
 
 
 class LinesCost(NamedTuple):
@@ -114,7 +103,7 @@ class Operator:
 
     @property
     def has_exact_norms(self) -> bool:
-        return self.has_entries or self.shape[1] <= _EXACT_NORMS_UP_TO
+        return self.has_entries or self.shape[1] <= EXACT_NORMS_UP_TO
 
     @property
     def row_length(self) -> float:
@@ -216,26 +205,7 @@ class Operator:
         return self.in_float64().rmatvec(self._unit(self.shape[0], index))
 
     def survey(self, target: Array, weights: Array | None, reference: Array | None) -> Survey:
-        """Exact for a few columns. For more, norms are estimated from random products, to a fifth or better."""
-        xp, (m, n), matrix64 = self.backend.xp, self.shape, self.in_float64()
-        w = xp.ones(m) if weights is None else weights
-
-        def shifted(r: Array) -> Array:
-            return matrix64.rmatvec(r) if reference is None else matrix64.rmatvec(r) - reference * r.sum()
-
-        sums = None if reference is None else shifted(w)
-        if n <= _EXACT_NORMS_UP_TO:
-            offsets = xp.zeros(n) if reference is None else reference
-            squares = xp.stack([w @ (matrix64.matvec(self._unit(n, j)) - offsets[j]) ** 2 for j in range(n)])
-            return Survey(sums, squares, shifted(target))
-        squares, roots, total = xp.zeros(n), xp.sqrt(w), w.sum()
-        for seed in range(_PROBES):
-            probe = roots * self.backend.gaussian(m, seed, np.float64)
-            if sums is not None:  # estimate the centred norms, since a difference of estimates is noise
-                probe = probe - w * (probe.sum() / total)
-            squares += matrix64.rmatvec(probe) ** 2 / _PROBES
-        squares = _pooled(xp, squares)
-        return Survey(sums, squares if sums is None else squares + sums * sums / total, shifted(target))
+        return survey_by_products(self.in_float64(), target, weights, reference)
 
     def diagonal(self, offset: int = 0) -> Array | None:
         """In float64; None if it would take a product an entry."""
@@ -363,21 +333,6 @@ class Operator:
         unit = self.backend.xp.zeros(size)
         unit[int(index)] = 1.0
         return unit
-
-
-def _pooled(xp: Any, squares: Array) -> Array:
-    """Estimates drawn towards their neighbours', as far as the probes' noise explains their spread (James and Stein).
-
-    The columns of a transform are mostly alike, and to scale them by noise would slow every method down.
-    """
-    n, groups = squares.size, -(-squares.size // _NEIGHBOURS)
-    logs, counted = xp.zeros((2, groups, _NEIGHBOURS))
-    counted.ravel()[:n] = is_ordinary = (squares > 0) & xp.isfinite(squares)
-    logs.ravel()[:n] = xp.log(xp.where(is_ordinary, squares, 1.0))
-    counts = counted.sum(axis=1, keepdims=True)
-    apart = (logs - logs.sum(axis=1, keepdims=True) / xp.maximum(counts, 1)) * counted
-    spread = (apart * apart).sum(axis=1, keepdims=True) / xp.maximum(counts - 1, 1)
-    return squares * xp.exp(-apart * _PROBE_NOISE / xp.maximum(spread, _PROBE_NOISE)).ravel()[:n]
 
 
 class Subset(Operator):

@@ -16,7 +16,8 @@ import numpy as np
 from .._backend import CPU, FEW, Array, Backend, DenseKernels, Lines, Pick, Room, to_backend, to_host
 from .._backend.linalg import Linalg
 from .._backend.threads import blas_threads
-from .base import Centring, LinesCost, Operator, Rows, Survey
+from .base import Centring, LinesCost, Operator, Rows
+from .survey import Survey
 
 _ALL = slice(None)
 _MAX_HELD_OF_MAPPED = 1 << 28

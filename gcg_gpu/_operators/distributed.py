@@ -16,9 +16,10 @@ import scipy.sparse
 
 from .._backend import CPU, Array, backend_of, is_sparse, on_device, to_host
 from .._extras import require
-from .base import FILLED, Centring, Operator, Rows, Survey, map_arrays
+from .base import FILLED, Centring, Operator, Rows, map_arrays
 from .dense import Dense
 from .sparse import Sparse
+from .survey import Survey
 
 _MAX_GATHERED_BYTES = 1 << 28
 _MAX_LOCAL_PERSIST_BYTES = 1 << 31

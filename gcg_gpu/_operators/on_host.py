@@ -10,7 +10,8 @@ from typing import Any, Self
 import numpy as np
 
 from .._backend import Array, Backend, BandFactor, to_backend
-from .base import Centring, Operator, Rows, Survey, map_arrays
+from .base import Centring, Operator, Rows, map_arrays
+from .survey import Survey
 
 #: A subset moves if the device has room for this many of it, since the last one is still there.
 _SUBSET_COPIES = 2

@@ -18,7 +18,8 @@ from .._backend import (
     to_backend,
     to_host,
 )
-from .base import FILLED, Centring, LinesCost, Operator, Rows, Survey
+from .base import FILLED, Centring, LinesCost, Operator, Rows
+from .survey import Survey
 
 _LARGEST_INT32 = (1 << 31) - 1
 
@@ -33,7 +34,6 @@ class Sparse(Operator):
         self._band = cache(partial(BandFactor, backend, matrix))
         self._aggregates = Aggregates(backend, matrix)
         self._kernels = SparseKernels.of(matrix) if backend.has_host_kernels else None
-        self.gains_from_float32 = self._kernels is None or self.pass_cost > backend.rates.cg_step
 
     @cached_property
     def _layouts(self) -> tuple[SparseMatrix, SparseMatrix]:

@@ -175,7 +175,8 @@ class LassoModel(Model):
             )
 
         self.loss = loss = loss_on(self._X.in_float64())
-        self.loss32 = loss_on(self._X) if self._suits_float32(columns.scale, loss.y_norm) else None
+        has_float32_stage = self._X.gains_from_float32 and self._suits_float32(columns.scale, loss.y_norm)
+        self.loss32 = loss_on(self._X) if has_float32_stage else None
 
     def adjust(self, penalty: Penalty) -> Penalty:
         """A column of zeros, or a constant one beside an intercept, stays where the penalty is least."""

@@ -36,7 +36,7 @@ class Model:
         return theta
 
     def _suits_float32(self, scale: Array, size: float) -> bool:
-        if self.operator.dtype != np.float32 or not self.operator.gains_from_float32:
+        if self.operator.dtype != np.float32:
             return False
         least, most = _FLOAT32_RANGE
         return all(least < value < most for value in (size, *self.backend.floats(scale.min(), scale.max())))
