@@ -10,9 +10,13 @@ import problems
 from earlier import version
 from timing import geometric_mean, table
 
-_SUITE = problems.LASSO_SUITE | problems.BOX_SUITE | problems.OTHER_SUITE
+_USUAL = problems.LASSO_SUITE | problems.BOX_SUITE | problems.OTHER_SUITE
+#: The last is run only when it is named.
+_SUITE = _USUAL | {"grid1000": (False, lambda data: problems.grid(1000))}
 #: Each problem gets turns for about this many seconds, and within these counts.
 _SECONDS, _MIN_TURNS, _MAX_TURNS = 2.0, 3, 40
+#: No further turn is started after this many seconds.
+_LONGEST = 60.0
 
 
 @lru_cache(maxsize=1)
@@ -37,7 +41,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
     parser.add_argument("--data", type=Path, help="the folder of real problems; without it they are left out")
-    parser.add_argument("--only", nargs="+", metavar="PROBLEM", default=list(_SUITE))
+    parser.add_argument("--only", nargs="+", metavar="PROBLEM", default=list(_USUAL))
     arguments, rows, ratios = parser.parse_args(), [], []
     names = [name for name in arguments.only if arguments.data or not _SUITE[name][0]]
     jobs = [(name, as_path) for name in names for as_path in (False, True)[: 1 + (name in problems.LASSO_SUITE)]]
@@ -46,6 +50,8 @@ def main() -> None:
             turns: list[list[float]] = []
             while len(turns) < _MIN_TURNS or (len(turns) < _MAX_TURNS and sum(map(sum, turns)) < _SECONDS):
                 turns.append([call(_seconds, name, arguments.data, as_path) for call in (earlier, present)])
+                if sum(map(sum, turns)) > _LONGEST:
+                    break
             then, now = map(min, zip(*turns, strict=True))
             ratios.append(then / now)
             rows.append([name + ", path" * as_path, f"{1e3 * then:.1f}", f"{1e3 * now:.1f}", f"{then / now:.2f}"])

@@ -14,6 +14,7 @@ import numpy as np
 import problems
 import scipy.sparse as sp
 import solvers
+from field_jobs import generators
 from scipy.fft import dct, idct
 from scipy.sparse.linalg import LinearOperator
 from suites import chosen
@@ -73,6 +74,12 @@ def memory(arguments: Namespace) -> None:
             nonzeros = np.count_nonzero(gcg_gpu.solve_lasso(X, y, factor * tau).x)
             peak = _peak_mib(partial(gcg_gpu.solve_lasso, X, y, factor * tau))
             rows.append([order, factor / 100, nonzeros, f"{peak:.0f}", f"{peak * 2**20 / X.nbytes:.2f}"])
+    X, y, tau, *_ = generators.genotypes()
+    call = partial(gcg_gpu.solve_lasso, X, y, tau, fit_intercept=True)
+    peak = _peak_mib(call)
+    rows.append(
+        ["F, int8 genotypes", 0.05, np.count_nonzero(call().x), f"{peak:.0f}", f"{peak * 2**20 / X.nbytes:.2f}"]
+    )
     print(table(["order of X", "τ / τ_max", "nonzeros", "extra MiB", "share of X"], rows))
 
 

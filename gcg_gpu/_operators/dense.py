@@ -47,8 +47,8 @@ def _is_packed(array: Array) -> bool:
 
 
 def _counted_rows(m: int, root_weights: Array | None, step: int) -> Iterator[Rows]:
-    """Those whose weight is not 0, `step` at a time. A slice is quicker to read than an index."""
-    counted = np.arange(m) if root_weights is None else np.flatnonzero(root_weights)
+    """Those whose weight is not 0, `step` at a time, and at least one. A slice is quicker to read than an index."""
+    counted = np.arange(m) if root_weights is None or not root_weights.any() else np.flatnonzero(root_weights)
     for start in range(0, counted.size, step):
         rows = counted[start : start + step]
         yield slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < rows.size else rows
