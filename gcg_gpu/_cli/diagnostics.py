@@ -15,7 +15,7 @@ import scipy.sparse
 from threadpoolctl import threadpool_info
 
 from .. import Result, __version__, solve_lasso, solve_qp
-from .._backend import DeviceError, face_loop, gpu_backend
+from .._backend import DeviceError, face_loop, gpu_backend, host_kernels
 from .._backend.devices import kernel_cache
 from .._backend.threads import usable_cpus
 from .._inputs import parse_device
@@ -28,13 +28,17 @@ def info(arguments: Namespace, terminal: Terminal) -> int:
     return 0
 
 
+def _form(is_compiled: bool) -> str:
+    return "compiled" if is_compiled else "NumPy (install with a C compiler for the faster, compiled one)"
+
+
 def _machine() -> list[str]:
     threads = max((pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"), default=1)
     return [
         f"gcg-gpu    {__version__} on Python {platform.python_version()}",
         f"libraries  NumPy {np.__version__}, SciPy {scipy.__version__}",
-        "face loop  "
-        + ("compiled" if face_loop.IS_COMPILED else "NumPy (install with a C compiler for the faster, compiled one)"),
+        f"face loop  {_form(face_loop.IS_COMPILED)}",
+        f"products   {_form(host_kernels.in_use)}",
         f"cpu        {_cpu_name()}, {usable_cpus()} usable, {threads} BLAS threads",
         *_gpu_lines(),
     ]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from .._backend import Array, CGEnd, conjugate_gradient
 from .._problem import Penalty, Point, ReducedHessian
@@ -18,6 +19,15 @@ _CG_REDUCTION = 1e-2
 _REMOTE = 100
 #: CG also moves held coordinates that are within this many margins of being pressed, or its step would press them.
 _NEARLY_PRESSED = 100
+
+
+class _System(NamedTuple):
+    """What CG needs, and no more, since the peak memory of a large solve is here."""
+
+    residual: Array
+    weight: Array
+    limit: Array
+    has_margin: bool
 
 
 class FaceNewton:
@@ -50,18 +60,18 @@ class FaceNewton:
         if has_grown:
             self._members, self._solve = self._members | pressed, None
         wanted = -penalty.face(x, g, self._members).slope
-        error = (wanted - g) * self._members
-        if not has_grown and (self._cg_has_converged or not bool((xp.abs(error) > rounding).any())):
+        is_solved = self._cg_has_converged or not bool(((xp.abs(wanted - g) > rounding) & self._members).any())
+        if is_solved and not has_grown:
             return None
         if self._cg_steps_left > 0:
-            return self._by_cg(g, wanted, rounding)
+            return self._by_cg(self._system(g, wanted, rounding))
         if not self._can_factor:
             return None
         if self._solve is None:
             self._solve = self._factor()
-        return self._solve(error)
+        return self._solve((wanted - g) * self._members)
 
-    def _by_cg(self, g: Array, wanted: Array, rounding: Array) -> Array:
+    def _system(self, g: Array, wanted: Array, rounding: Array) -> _System:
         """Where gᵢ may err to one side, aim that far inside: a few steps then do what would take many."""
         loss, xp, tau, x = self._loss, self._xp, self._penalty.tau, self._point.x
         remote = _REMOTE * xp.abs(x * loss.scale).max() / loss.scale
@@ -73,14 +83,22 @@ class FaceNewton:
         one_sided = (wanted == least) | (wanted == most) | ~self._members
         aim = xp.where(one_sided, xp.minimum(xp.maximum(g, least + margin), most - margin), wanted)
         room = xp.minimum(xp.minimum(aim - least, most - aim), _NEARLY_PRESSED * margin)
-        aggregates = loss.aggregates()
+        return _System(
+            residual=g - aim,
+            weight=(self._members | nearly_pressed) / loss.scale**2,
+            limit=xp.maximum(xp.where(one_sided, 0.9 * room, _CG_REDUCTION * margin), rounding / 4),
+            has_margin=not bool((self._members & (margin < rounding)).any()),
+        )
+
+    def _by_cg(self, system: _System) -> Array:
+        loss, xp, aggregates = self._loss, self._xp, self._loss.aggregates()
         found = conjugate_gradient(
             loss.backend,
             loss.product,
-            xp.zeros_like(g),
-            g - aim,
-            (self._members | nearly_pressed) / loss.scale**2,
-            limit=xp.maximum(xp.where(one_sided, 0.9 * room, _CG_REDUCTION * margin), rounding / 4),
+            xp.zeros_like(system.residual),
+            system.residual,
+            system.weight,
+            limit=system.limit,
             flat=loss.least_curvature,
             max_steps=self._cg_steps_left,
             expired=self._expired,
@@ -89,8 +107,8 @@ class FaceNewton:
         converged = found.end == CGEnd.CONVERGED
         self._cg_steps_left = self._cg_steps_left - max(found.steps, 1) if converged else 0
         # A long run's own residual drifts from the true one, which matters only where no margin is left.
-        self._cg_has_converged = converged and not bool((self._members & (margin < rounding)).any())
-        return found.x if converged or not self._can_factor else xp.zeros_like(g)
+        self._cg_has_converged = converged and system.has_margin
+        return found.x if converged or not self._can_factor else xp.zeros_like(found.x)
 
     def _factor(self) -> Callable[[Array], Array]:
         loss, band = self._loss, self._loss.band_factor()

@@ -37,6 +37,11 @@ class Momentum:
             self._last, self._steps_since_restart = (point.x, point.gradient), 0
         self.x, self.gradient = point.x, point.gradient
 
+    def rest(self) -> None:
+        """Let go of its vectors while another solver works."""
+        self.x = self.gradient = self._weight[:0]
+        self._last = self.x, self.gradient
+
     def advance(self, penalty: Penalty, steps: int) -> None:
         for _ in range(steps):
             self._take_step(penalty)

@@ -148,6 +148,7 @@ class ProjectedCG:
                 x, gradient, reduction = found.x, found.residual - face.slope, reduction / 3
                 if ran_to_its_length:
                     self._set_run_length(2 * self._run_length)
+                del found  # before the next run takes as much memory again
                 continue
 
             # Otherwise project.
@@ -161,6 +162,7 @@ class ProjectedCG:
                     self._set_run_length(found.steps // 2)
                 elif ran_to_its_length:
                     self._set_run_length(self._run_length + self._run_length // 2)
+                del found, searched
                 continue
 
             # If that fails too, TPCG1's truncated steps always lower F.

@@ -118,7 +118,10 @@ class WholeMomentum:
         while whole.multiples[passed] != 1 and self._pass(whole, momentum, whole.multiples[passed], may_go_on):
             passed += 1
         turns.momentum_spent += (momentum.products - before) * _step_cost(whole.reduced)
-        return Step(whole.evaluate(momentum.x), whole.is_final, multiples_passed=passed, is_on_all=True)
+        point = whole.evaluate(momentum.x)
+        if not turns.is_changing:
+            momentum.rest()
+        return Step(point, whole.is_final, multiples_passed=passed, is_on_all=True)
 
     def _pass(self, whole: Subproblem, momentum: Momentum, multiple: float, may_go_on: Callable[[], bool]) -> bool:
         """Returns whether this multiple of τ is done with. One may take several rounds."""
