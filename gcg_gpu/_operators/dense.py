@@ -334,11 +334,16 @@ class Dense(Operator):
         return block
 
     def lines_cost(self, k: int, square: bool = False) -> LinesCost:
+        """Lines may take the memory of a subset's copy, and of the block that they stand in for."""
         entries, rates = k * (k if square else self.shape[0]), self.backend.rates
-        if self.backend is not CPU or 4 * entries > self._copy_bytes(_COMPACT_SHARE):
+        is_transposed = not (self._by_columns or square)  # which takes a second copy
+        if self.backend is not CPU or 4 * entries * (1 + is_transposed) > self._line_bytes(k):
             return super().lines_cost(k, square)
-        gathering = rates.packed_entry if self._by_columns or square else rates.gathered_entry
+        gathering = rates.gathered_entry if is_transposed else rates.packed_entry
         return LinesCost(gathering * entries, rates.dense_entry * entries / (3 if square else 2))
+
+    def _line_bytes(self, k: int) -> int:
+        return min(self._subset_bytes + 8 * k * k, self._copy_bytes(_COMPACT_SHARE))
 
     def fill_gram(self, square: Array, index: Array, factors: Array, centring: Centring, of_rows: bool = False) -> None:
         backend, linalg, m = self.backend, self.backend.linalg, self.shape[0]
