@@ -42,7 +42,7 @@ def test_a_round_takes_under_fifty_launches_and_eight_waits(cupy, meter):
     for rounds in (1, 4):
         meter.reset()
         with pytest.warns(ConvergenceWarning):
-            solve_lasso(X, y, 1e-3 * tau_max(X, y), max_iter=rounds)
+            solve_lasso(X, y, 1e-5 * tau_max(X, y), max_iter=rounds)
         counts.append(np.array([meter.launches + meter.copies + meter.uploads + meter.library_calls, meter.waits]))
     assert ((counts[1] - counts[0]) / 3 < [50, 8]).all()
 
