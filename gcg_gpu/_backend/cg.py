@@ -1,7 +1,7 @@
 """The one CG loop. It is the appendix's CG (A.2)-(A.6), with a mask, a diagonal and an optional box."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .aggregates import Aggregates
 from .base import Backend
@@ -36,34 +36,23 @@ def conjugate_gradient(
     With `coarse`, which rules out `intervals`, each aggregate is one more unknown that moves all its members.
     """
     if coarse is None:
-        return _run(
-            backend, product, x, residual, CGSettings(weight, intervals, limit, shrink, flat), max_steps, expired
-        )
-    free, n = weight > 0, x.size
-    settings = CGSettings(coarse.weights(product, weight), None, coarse.padded(limit), shrink, flat)
-    found = _run(
-        backend,
-        lambda d: coarse.restrict(product(coarse.prolong(d, free)), free),
-        backend.xp.zeros_like(settings.weight),
+        cg = backend.start_cg(x, residual, CGSettings(weight, intervals, limit, shrink, flat))
+        return _run(backend, cg, product, max_steps, expired)
+    free, n, weight = weight > 0, x.size, coarse.weights(product, weight)
+    cg = backend.start_cg(  # which copies these, so they are not kept
+        backend.xp.zeros_like(weight),
         coarse.restrict(residual, free),
-        settings,
-        max_steps,
-        expired,
+        CGSettings(weight, None, coarse.padded(limit), shrink, flat),
     )
+    found = _run(backend, cg, lambda d: coarse.restrict(product(coarse.prolong(d, free)), free), max_steps, expired)
+    del cg, weight
     direction = coarse.prolong(found.direction, free) if found.end == CGEnd.FLAT else found.direction[:n]
     return found._replace(x=x + coarse.prolong(found.x, free), residual=found.residual[:n], direction=direction)
 
 
 def _run(
-    backend: Backend,
-    product: Callable[[Array], Array],
-    x: Array,
-    residual: Array,
-    settings: CGSettings,
-    max_steps: int,
-    expired: Callable[[], bool],
+    backend: Backend, cg: Any, product: Callable[[Array], Array], max_steps: int, expired: Callable[[], bool]
 ) -> CGResult:
-    cg = backend.start_cg(x, residual, settings)
     queued = 0
     while True:
         # Steps queued past the end are wasted products, so the batch grows only as the run proves long.

@@ -20,13 +20,13 @@ class Momentum:
     whose curvature is often far less.
     """
 
+    x: Array
     gradient: Array
     _last: tuple[Array, Array]
 
     def __init__(self, loss: Loss) -> None:
-        self.loss, self._weight, self._bound = loss, loss.scale**-2, 1.0
-        self.x = self._weight[:0]
-        self.products = 0
+        self.loss, self._bound, self.products = loss, 1.0, 0
+        self.rest()
 
     def resume(self, point: Point) -> None:
         """At its own last point it keeps its momentum, and only takes the fresh gradient."""
@@ -35,11 +35,12 @@ class Momentum:
             self._last = last_x, last_gradient + (point.gradient - self.gradient)
         else:
             self._last, self._steps_since_restart = (point.x, point.gradient), 0
+            self._weight = self.loss.scale**-2
         self.x, self.gradient = point.x, point.gradient
 
     def rest(self) -> None:
         """Let go of its vectors while another solver works."""
-        self.x = self.gradient = self._weight[:0]
+        self.x = self.gradient = self._weight = self.loss.scale[:0]
         self._last = self.x, self.gradient
 
     def advance(self, penalty: Penalty, steps: int) -> None:

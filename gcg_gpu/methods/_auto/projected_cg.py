@@ -65,8 +65,9 @@ def _slope_and_curvature(xp: Any, moved: Array, residual: Array, product: Array)
     return residual @ moved, moved @ product
 
 
-def _cg_system(xp: Any, gradient: Array, slope: Array, free: Array, jacobi: Array) -> tuple[Array, Array]:
-    return gradient + slope, jacobi * free
+def _cg_system(xp: Any, gradient: Array, slope: Array, free: Array, scale: Array) -> tuple[Array, Array]:
+    """The residual, and Jacobi's weights on the face."""
+    return gradient + slope, free / (scale * scale)
 
 
 def expected_cg_cost(reduced: ReducedHessian) -> float:
@@ -117,7 +118,7 @@ class ProjectedCG:
     ) -> Array:
         """Work until the scaled subgradient is within `target`, or no budget is left."""
         run, reduced, x, gradient = subproblem.run, subproblem.reduced, subproblem.x, subproblem.gradient
-        backend, limit, jacobi = reduced.backend, subgradient_limit(subproblem, target), reduced.scale**-2
+        backend, limit = reduced.backend, subgradient_limit(subproblem, target)
         step_cost = reduced.cg_step_cost() + backend.rates.cg_coordinate * reduced.size
         cg = partial(conjugate_gradient, backend, reduced.product, flat=4 * reduced.loss.eps, expired=run.expired)
         aggregates, reduction = reduced.loss.aggregates() if reduced.index is None else None, _RUN_REDUCTION
@@ -132,7 +133,8 @@ class ProjectedCG:
 
             # Run CG on the face, with no regard to its boundary, and not far past the limit.
             face = penalty.face_of(x, v, held, release=True)
-            residual, weight = backend.apply(_cg_system, gradient, face.slope, face.free, jacobi)
+            residual, weight = backend.apply(_cg_system, gradient, face.slope, face.free, reduced.scale)
+            del v
             max_steps = int(min(self._run_length, 3 + max(budget, 0) / step_cost))
             shrink = max(reduction, min(_RUN_REDUCTION, 0.3 / norms.scaled)) ** 2
             coarse = aggregates if aggregates is not None and aggregates.pays_after(self.spent) else None
