@@ -36,13 +36,13 @@ PARTS = {
 def draw(ratios: dict[str, dict[str, float]], file: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(4.2 * len(ratios), 4.6), layout="constrained")
+    figure = Figure(figsize=(4.2 * len(ratios), 6), layout="constrained")
     for axes, (part, values) in zip(figure.subplots(1, len(ratios), squeeze=False)[0], ratios.items(), strict=True):
         colours = ["tab:blue" if value >= 1 else "tab:red" for value in values.values()]
         axes.barh(list(values), [value - 1 for value in values.values()], left=1, color=colours)
         axes.axvline(1, color="black", linewidth=0.8)
-        axes.set(xscale="log", xlim=(0.2, 100), title=part, xlabel="fastest peer's time / ours")
-        axes.set_xticks([0.3, 1, 3, 10, 30], ["0.3", "1", "3", "10", "30"])
+        axes.set(xscale="log", xlim=(0.1, 100), title=part, xlabel="fastest peer's time / ours")
+        axes.set_xticks([0.1, 0.3, 1, 3, 10, 30], ["0.1", "0.3", "1", "3", "10", "30"])
         axes.invert_yaxis()
     figure.savefig(file, dpi=100)
 
