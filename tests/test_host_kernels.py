@@ -46,6 +46,8 @@ def assert_acts_like(operator, X):
     means = w @ X / w.sum()
     B = ((X - means) * np.sqrt(w)[:, None])[:, index]
     assert_allclose(operator.gram(index, ALL_ROWS, Centring(means[index], np.sqrt(w))), B.T @ B, **close)
+    new = np.arange(index.size)[::-2]
+    assert_allclose(operator.gram(index, new, Centring(means[index], np.sqrt(w))), B[:, new].T @ B, **close)
     assert not operator.gram(index, ALL_ROWS, Centring(None, 0 * w)).any()  # as on a worker with only such rows
 
 

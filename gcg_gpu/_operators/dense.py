@@ -293,6 +293,8 @@ class Dense(Operator):
 
     def _gram(self, index: Array | None, new: Rows, centring: Centring, in_float32: bool) -> Array:
         xp, dtype = self.backend.xp, np.float32 if in_float32 else np.float64
+        if self.backend is CPU and index is not None and not isinstance(new, slice):
+            return self._gram_with_new_last(index, new, centring, in_float32)
         total = None
         for slab in self._slabs(index, centring, self._slab_rows(index, centring, dtype), dtype):
             fresh = slab[:, new]
@@ -308,6 +310,12 @@ class Dense(Operator):
                 total += term
         assert total is not None
         return total
+
+    def _gram_with_new_last(self, index: Array, new: Array, centring: Centring, in_float32: bool) -> Array:
+        """The columns are gathered anyway. In this order the new ones need no second copy, and symmetry counts."""
+        order = np.concatenate([np.delete(np.arange(index.size), new), new])
+        rows = self._gram(index[order], slice(index.size - new.size, None), centring.part(_ALL, order), in_float32)
+        return rows.take(np.argsort(order), axis=1)
 
     def gram_cost(self, k: int) -> float:
         return self.backend.rates.dense_gram(self.shape[0], k)
