@@ -11,8 +11,6 @@ from gcg_gpu import ConvergenceWarning, solve_lasso, solve_qp
 from gcg_gpu._backend import host_kernels
 from gcg_gpu.methods._auto.coordinate_descent import CoordinateDescent
 
-needs_c = pytest.mark.skipif(not host_kernels.in_use, reason="the C kernels need a compiler at install time")
-
 
 @pytest.fixture
 def ran(capsys):
@@ -59,14 +57,13 @@ def test_it_hides_no_negative_curvature(forced):
         solve_qp(A, b)
 
 
-@needs_c
-def test_it_is_chosen_on_sparse_columns(ran):
+def test_it_is_chosen_on_sparse_columns_only_if_compiled(ran, either_twin):
     rng = np.random.default_rng(0)
     X = sp.csc_matrix(rng.standard_normal((2000, 1500)) * (rng.random((2000, 1500)) < 0.01))
     y = rng.standard_normal(2000)
     result = solve_lasso(X, y, tau := 0.2 * tau_max(X, y), verbose=True, device="cpu")
     assert_proven(X, y, tau, result)
-    assert "coordinate descent" in ran()
+    assert ("coordinate descent" in ran()) == host_kernels.in_use
 
 
 def test_it_leaves_a_crowded_face_to_the_factor(forced, ran):
