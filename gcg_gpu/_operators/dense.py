@@ -347,7 +347,7 @@ class Dense(Operator):
         is_transposed = not (self._by_columns or square)  # which takes a second copy
         if self.backend is not CPU or 4 * entries * (1 + is_transposed) > self._line_bytes(k):
             return super().lines_cost(k, square)
-        gathering = rates.gathered_entry if is_transposed else rates.packed_entry
+        gathering = rates.gathered_entry if is_transposed or square else rates.packed_entry
         return LinesCost(gathering * entries, rates.dense_entry * entries / (3 if square else 2))
 
     def _line_bytes(self, k: int) -> int:
