@@ -52,10 +52,6 @@ class Epochs:
         for place, field in enumerate(fields):
             self._coordinates[:, place] = 0 if field is None else field
 
-    @staticmethod
-    def are_compiled() -> bool:
-        return host_kernels.in_use
-
     @property
     def x(self) -> Array:
         return self._coordinates[:, 0]

@@ -67,7 +67,7 @@ class CoordinateDescent:
         return Step(subproblem.evaluate(x), subproblem.is_final, multiples_passed=int(has_arrived))
 
     def _is_quick(self, reduced: ReducedHessian) -> bool:
-        has_cheap_epochs = Epochs.are_compiled() and not reduced.loss.operator.is_filled
+        has_cheap_epochs = reduced.backend.has_host_kernels and not reduced.loss.operator.is_filled
         return has_cheap_epochs and self._epochs_a_fall <= _QUICK_EPOCHS
 
     def _descend(self, subproblem: Subproblem, epochs: Epochs, rival_price: float) -> bool:
