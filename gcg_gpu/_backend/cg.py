@@ -38,8 +38,9 @@ def conjugate_gradient(
     if coarse is None:
         cg = backend.start_cg(x, residual, CGSettings(weight, intervals, limit, shrink, flat))
         return _run(backend, cg, product, max_steps, expired)
-    free, n, weight = weight > 0, x.size, coarse.weights(product, weight)
-    cg = backend.start_cg(  # which copies these, so they are not kept
+    free, n = weight > 0, x.size
+    weight = coarse.weights(product, weight)
+    cg = backend.start_cg(  # it copies the start and the residual, so naming them would hold each twice
         backend.xp.zeros_like(weight),
         coarse.restrict(residual, free),
         CGSettings(weight, None, coarse.padded(limit), shrink, flat),
