@@ -19,7 +19,7 @@ _MANY = 1_000_000
 def ours(problem: Lasso | Box, device: str = "cpu", taus: np.ndarray | None = None, compiled: bool = True) -> Solver:
     def solve(tol: float) -> tuple[np.ndarray, int | None]:
         if not compiled:  # this runs in a forked process, so the change ends with it
-            face_loop.face_loop, host_kernels.in_use = face_loop.twin.face_loop, False
+            face_loop.in_use, host_kernels.in_use = face_loop.twin, False
         if taus is not None:
             path = gcg_gpu.lasso_path(problem.X, problem.y, taus, tol=tol, device=device)
             return path.coefs, path.n_matvec

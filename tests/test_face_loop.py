@@ -10,11 +10,11 @@ from gcg_gpu._backend import face_loop as loops
 
 @pytest.fixture(params=["compiled", "numpy"], autouse=True)
 def face_loop(request, monkeypatch):
-    loop = loops.twin.face_loop if request.param == "numpy" else loops.compiled
-    if loop is None:
+    module = loops.twin if request.param == "numpy" else loops.compiled
+    if module is None:
         pytest.skip("the compiled face loop needs a C compiler at install time")
-    monkeypatch.setattr(loops, "face_loop", loop)
-    return loop
+    monkeypatch.setattr(loops, "in_use", module)
+    return module.face_loop
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -2,7 +2,8 @@
 
 import os
 from enum import IntEnum
-from typing import NamedTuple
+from importlib import import_module
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,17 +11,16 @@ from ..twins import Array
 from . import twin
 
 try:
-    from ._compiled import face_loop as compiled
+    compiled: Any = import_module("._compiled", __package__)
 except ImportError:
-    compiled = None  # type: ignore[assignment]
+    compiled = None
 
 IS_COMPILED = compiled is not None and os.environ.get("GCG_GPU_FACE_LOOP") != "numpy"
-face_loop = compiled if IS_COMPILED else twin.face_loop
+#: The module that has `face_loop` and `each_problem`.
+in_use = compiled if IS_COMPILED else twin
 
 #: Entries that one call may touch before it returns, so that a clock can be read: some tens of milliseconds.
-_WORK_A_CALL = 5e7
-#: The loop frees at most this many coordinates past the rank, and one more.
-_BEYOND_RANK = 10
+WORK_A_CALL = 5e7
 _ROWS_MOVED_AT_ONCE = 128
 #: A factor grows by this many more rows than it needs, or it would be moved in every round.
 _SPARE_ROWS = 32
@@ -30,6 +30,8 @@ class LoopEnd(IntEnum):
     SOLVED = twin.SOLVED
     UNFINISHED = twin.UNFINISHED
     INDEFINITE = twin.INDEFINITE
+    #: The face would outgrow the factor's room.
+    FULL = twin.FULL
 
 
 class BlockVectors(NamedTuple):
@@ -71,11 +73,9 @@ class FaceFactor:
     def reserve(self, vectors: BlockVectors, rank: int) -> None:
         """Make room for the largest face that the loop may reach."""
         x, capacity = vectors.x, len(vectors.x)
-        if capacity > max(
-            len(self._face), rank + _BEYOND_RANK + 1
-        ):  # a start may have more free coordinates than the rank
+        if capacity > max(len(self._face), largest_face(rank)):  # a start may have more free coordinates than that
             free = (x > vectors.lower) & (x < vectors.upper) & ((x != 0) | (vectors.tau == 0))
-            capacity = min(capacity, max(rank, int(np.count_nonzero(free))) + _BEYOND_RANK + 1)
+            capacity = min(capacity, largest_face(max(rank, int(np.count_nonzero(free)))))
         if capacity > len(self._face):
             capacity = (capacity + _SPARE_ROWS) | 1  # an odd stride keeps the factor's columns from sharing cache sets
             grow_square(self._factor, self._size, capacity)
@@ -83,11 +83,16 @@ class FaceFactor:
 
     def minimise(
         self, block: Array, vectors: BlockVectors, *, floor: float, slack: float, rank: int, max_rounds: int
-    ) -> tuple[LoopEnd, int]:
-        """How one call of the loop ended, and its rounds. `twin.face_loop` explains the arguments."""
+    ) -> tuple[int, int]:
+        """The `LoopEnd` of one call of the loop, and its rounds. `twin.face_loop` explains the arguments."""
         state = block, self._factor, self._face, self._size, vectors.packed
-        end, self._size, rounds = face_loop(*state, self.shift, floor, slack, rank, max_rounds, _WORK_A_CALL)
-        return LoopEnd(end), rounds
+        end, self._size, rounds = in_use.face_loop(*state, self.shift, floor, slack, rank, max_rounds, WORK_A_CALL)
+        return end, rounds
+
+
+def largest_face(rank: int) -> int:
+    """That the loop reaches from a smaller one."""
+    return rank + twin.BEYOND_RANK + 1
 
 
 def grow_square(square: Array, used: int, size: int) -> None:

@@ -1,4 +1,4 @@
-"""The face loop: an active-set solve of a dense block, on the host. `_compiled.c` is its twin.
+"""The face loop: an active-set solve of a dense block, on the host. `loop.h` is its twin.
 
 A round releases the worst violators and minimises on the face. The face's Cholesky factor L is an exact
 preconditioner, so TPCG1 is a single step. A coordinate that reaches a breakpoint is dropped, and the step
@@ -11,10 +11,16 @@ import math
 import numpy as np
 from scipy.linalg import blas, lapack, qr_delete
 
-SOLVED, UNFINISHED, INDEFINITE = range(3)
+SOLVED, UNFINISHED, INDEFINITE, FULL = range(4)
 _EPS = float(np.finfo(np.float64).eps)
 #: The drops on one face may take this many budgets, since going on with them in a new call is dear.
 _BUDGETS_A_FACE = 10
+#: A round frees up to half as many coordinates as the face has, or a few: more than in C, where rounds cost less.
+_FEW_RELEASES = 10
+#: They may pass the rank by this many, and one more.
+BEYOND_RANK = 10
+#: The interpreter's share of a step, in entries touched.
+_WORK_A_CALL = 1e5
 
 
 def face_loop(
@@ -46,6 +52,54 @@ def face_loop(
     size = len(loop.face)
     face[:size], factor[:size, :size] = loop.face, loop.root
     return status, size, rounds
+
+
+def each_problem(
+    grams: np.ndarray,
+    terms: np.ndarray,
+    xs: np.ndarray,
+    vectors: np.ndarray,
+    floors: np.ndarray | None,
+    ends: np.ndarray,
+    first: int,
+    capacity: int,
+    shift: float,
+    slack: float,
+    rank: int,
+    may_follow: bool,
+    budget: float,
+) -> int:
+    """Problems from `first` on, one a row, until `budget` is spent. Returns the next. `each.h` is its twin.
+
+    Args:
+        grams, terms: The block, and τ, lower, upper and scale, each flat: one row for all problems, or one for each.
+        xs, vectors: With `floors`, starts, which are minimised from, and their gradients, which are used up.
+            With none, each vector is replaced by the solution of its x's face for it, which is 0 on held coordinates.
+        ends: How each ended.
+        may_follow: Allows a start from the answer before, which this form never takes.
+    """
+    k, work = xs.shape[1], 0.0
+    root, face = np.empty((0, 0)), np.empty(0, dtype=np.int64)
+    for row in range(first, len(xs)):
+        if work > budget:
+            return row
+        own = row % len(grams)
+        state = np.vstack([xs[row], vectors[row], terms[own].reshape(4, k)])
+        loop = _Loop(grams[own].reshape(k, k), root, face, capacity, state, shift)
+        if floors is None:
+            ends[row] = loop.match_face_to_x()
+            vectors[row] = loop.solve_on_face() if ends[row] == SOLVED else 0
+        else:
+            ends[row] = loop.run(floors[row], slack, rank, most_rounds(k), budget)[0]
+            xs[row] = loop.x
+        root, face = (loop.root, loop.face) if len(grams) == 1 and ends[row] == SOLVED else (root[:0, :0], face[:0])
+        work += loop.work + _WORK_A_CALL
+    return len(xs)
+
+
+def most_rounds(k: int) -> int:
+    """Far more than a block of this order needs, unless rounding makes it cycle."""
+    return 50 + 5 * k
 
 
 class _Loop:
@@ -139,7 +193,7 @@ class _Loop:
         moved = np.flatnonzero(self.x != before)
         if len(moved):
             self.g += blas.dgemv(1.0, self.gram[moved].T, (self.x - before)[moved])
-        self.work += len(self.x) * (len(self.face) + 20) + 1e5
+        self.work += len(self.x) * (len(self.face) + 20) + _WORK_A_CALL
         return kept
 
     def choose_releases(self, limit: np.ndarray, most: int) -> np.ndarray:
@@ -153,20 +207,30 @@ class _Loop:
         self.slope[new] = np.where(down > up, left, right)[new]
         return new
 
-    def match_face_to_x(self) -> bool:
+    def match_face_to_x(self) -> int:
+        """Make the face that of x, keeping what the factor has of it. Returns SOLVED if that could be done."""
         free = (self.x > self.lower) & (self.x < self.upper) & ((self.x != 0) | (self.tau == 0))
         stale = np.flatnonzero(~free[self.face])
-        if len(stale) > 10 + len(self.face) // 20:
+        if len(stale) > min(10 + len(self.face) // 20, len(self.face) // 3):
             self.root, self.face = self.root[:0, :0], self.face[:0]
         else:
             self.drop(stale)
         free[self.face] = False
-        return self.append(np.flatnonzero(free)[: self.capacity - len(self.face)])
+        if len(self.face) + np.count_nonzero(free) > self.capacity:
+            return FULL
+        return INDEFINITE if self.append(np.flatnonzero(free)) else SOLVED
+
+    def solve_on_face(self) -> np.ndarray:
+        """For the right-hand side g. A second solve, for the residual, takes out the error that the shift makes."""
+        solution, face = np.zeros(len(self.x)), self.face
+        for _ in range(2 if len(face) else 0):
+            solution[face] += lapack.dpotrs(self.root, self.g[face] - self.gram[face] @ solution)[0]
+        return solution
 
     def run(self, floor: float, slack: float, rank: int, max_rounds: int, budget: float) -> tuple[int, int]:
         start, idle, rounds = self.x.copy(), 0, 0
-        if self.match_face_to_x():
-            return INDEFINITE, 0
+        if (end := self.match_face_to_x()) != SOLVED:
+            return end, 0
         most_work = _BUDGETS_A_FACE * budget
         self.minimise_on_face(len(self.face), most_work)
         if self.is_cut:
@@ -174,8 +238,10 @@ class _Loop:
         while rounds < max_rounds and (rounds == 0 or self.work < budget):
             first, travel = len(self.face), self.scale * (self.x - start)
             limit = (floor + 4 * _EPS * math.sqrt(blas.ddot(travel, travel))) * self.scale + slack * self.tau
-            most = min(max(10, first // 2), max(1, rank + 10 - first), self.capacity - first)
-            new = self.choose_releases(limit, most)
+            most = min(max(_FEW_RELEASES, first // 2), rank + BEYOND_RANK - first, self.capacity - first)
+            new = self.choose_releases(limit, max(most, 1))
+            if len(new) and first == self.capacity:
+                return FULL, rounds
             if len(new) == 0 and (np.abs(self.g + self.slope) <= limit)[self.face].all():
                 return SOLVED, rounds
             if self.append(new):

@@ -21,7 +21,6 @@
 #include "diagonals.h"
 #include "epochs.h"
 
-#define LISTED(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}
 static PyMethodDef functions[] = {
     LISTED(apply),
     LISTED(band_factor), LISTED(band_solve),

@@ -116,7 +116,7 @@ static int fits(Array array, char kind, Py_ssize_t size) {
 }
 
 /* Whether an index that may be absent names only lines that exist. */
-static int is_index_of(Array index, Py_ssize_t lines) {
+static inline int is_index_of(Array index, Py_ssize_t lines) {
     const int64_t* at = index.data;
     if (!fits(index, 'q', index.size)) return 0;
     for (Py_ssize_t p = 0; p < index.size; p++)
@@ -132,3 +132,4 @@ static int is_index_of(Array index, Py_ssize_t lines) {
         if (state) PyEval_RestoreThread(state);                                  \
     }
 #define KERNEL(name) static PyObject* name(PyObject* module, PyObject* const* given, Py_ssize_t count)
+#define LISTED(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}

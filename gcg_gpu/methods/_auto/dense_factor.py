@@ -7,6 +7,7 @@ from scipy.linalg import eigh
 
 from ..._backend import Array
 from ..._backend.face_loop import BlockVectors, FaceFactor, LoopEnd
+from ..._backend.face_loop.twin import most_rounds
 from ..._problem import Loss, Point, ReducedHessian, Run, Stages
 from ..._problem.newton import MAX_BLOCK, SHIFT, HessianSolver
 from .._tpcg import line_search
@@ -138,7 +139,7 @@ class DenseFactor:
     def _minimise(self, subproblem: Subproblem, vectors: BlockVectors, slack: float) -> bool:
         """Returns False if time ran out, or the factor broke down for good."""
         rank, floor = subproblem.reduced.loss.rank, 4 * subproblem.point.evaluation.irreducible_error
-        rounds_left = 50 + 5 * subproblem.reduced.size
+        rounds_left = most_rounds(subproblem.reduced.size)
         while rounds_left > 0:
             end, rounds = self._factor.minimise(
                 self._block.entries, vectors, floor=floor, slack=slack, rank=rank, max_rounds=rounds_left
@@ -148,7 +149,7 @@ class DenseFactor:
                 return False
             if subproblem.run.expired():
                 return False
-            if end == LoopEnd.SOLVED:
+            if end in (LoopEnd.SOLVED, LoopEnd.FULL):
                 break
         return True
 

@@ -1,3 +1,0 @@
-from typing import Any
-
-def face_loop(*arguments: Any) -> tuple[int, int, int]: ...
