@@ -7,7 +7,7 @@ from support import assert_proven, wide_lasso
 from gcg_gpu import solve_lasso
 from gcg_gpu._backend import CPU, CGEnd, conjugate_gradient, fused, gpu_backend, host_kernels
 from gcg_gpu._backend.cuda_source import trace
-from gcg_gpu._backend.kernel_check import every_operation
+from gcg_gpu._backend.kernel_check import every_kind_in_rows, every_operation
 from gcg_gpu._backend.tracing import Vector
 
 
@@ -123,6 +123,16 @@ def test_a_traced_kernel_gives_numpys_values_and_types(cupy, dtype, odd):
     for ours, theirs in zip(found, expected, strict=True):
         assert np.result_type(ours) == np.result_type(theirs)
         np.testing.assert_allclose(cupy.asnumpy(ours), theirs, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("rows", "n", "short"), [(5, 900, 3), (1, 7, 7), (4, 1, 2), (3, 3, 1)])
+def test_a_kernel_for_rows_broadcasts_as_numpy_does(backend, rows, n, short):
+    rng = np.random.default_rng(0)
+    given = [rng.standard_normal(shape) for shape in ((rows, n), n, (rows, 1), (rows, short))]
+    given[0][-1, -1] = np.nan
+    found = backend.apply_to_rows(every_kind_in_rows, *map(backend.upload, given))
+    for ours, expected in zip(found, every_kind_in_rows(np, *given), strict=True):
+        np.testing.assert_allclose(backend.download(ours), expected, rtol=1e-12, strict=True)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from .foreign import as_native, exporter, on_host
 from .host_kernels import FEW, DenseKernels, SparseKernels, packed
 from .linalg import Pick
 from .room import Room
+from .tracing import most, total
 from .twins import CGEnd, CGSettings, Norms, SparseMatrix, Subgradient, ahead, clip, prox
 
 __all__ = [
@@ -48,10 +49,12 @@ __all__ = [
     "is_device_failure",
     "is_out_of_memory",
     "is_sparse",
+    "most",
     "on_device",
     "on_host",
     "packed",
     "prox",
     "to_backend",
     "to_host",
+    "total",
 ]

@@ -147,6 +147,18 @@ class Backend:
         results = function(self.xp, *arguments)
         return tuple(map(_vector_or_float, results)) if type(results) is tuple else _vector_or_float(results)
 
+    def apply_to_rows(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """`apply` for each row of some stacks, still as one kernel. Its results are stacks, and columns of numbers.
+
+        Arguments broadcast as in NumPy: a vector serves all rows, and a column has a number for each. Every result
+        must depend on a stack. With no stack this is `apply`.
+        """
+        if self.has_host_kernels and (results := host_kernels.apply(function, arguments, True)) is not None:
+            return results
+        if any(getattr(argument, "ndim", 0) == 2 for argument in arguments):
+            return function(self.xp, *arguments)
+        return self.apply(function, *arguments)
+
     def pick(self, index: Array, *vectors: Array) -> tuple[Array, ...]:
         """These entries of each vector."""
         return _picked(np, index, *vectors) if self.xp is np else self.apply(_picked, index, *vectors)

@@ -183,5 +183,9 @@ class CudaBackend(Backend):
     def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return (self.kernels.apply if self.kernels else super().apply)(function, *arguments)
 
+    def apply_to_rows(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        results = self.kernels.apply_to_rows(function, *arguments) if self.kernels else None
+        return super().apply_to_rows(function, *arguments) if results is None else results
+
     def start_cg(self, x: Array, residual: Array, settings: CGSettings) -> Any:
         return (self.kernels.start_cg if self.kernels else super().start_cg)(x, residual, settings)

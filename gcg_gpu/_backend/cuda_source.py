@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .tracing import NUMBER, Reduction, Symbol, Vector, results_of
+from .tracing import NUMBER, NUMBERS, Reduction, Symbol, Vector, have_loops, results_of
 
 _C_TYPES = {"d": "double", "f": "float", "?": "bool", "b": "signed char", "i": "int", "l": "Index", "q": "Index"}
 _STARTS = {"SUM": "0", "LEAST": "ENDLESS", "MOST": "-ENDLESS"}
@@ -43,16 +43,15 @@ class Traced(NamedTuple):
         return [result for result in self.results if isinstance(result, Symbol)]
 
 
-def trace(function: Callable[..., Any], kinds: Sequence[Any], name: str) -> Traced:
+def trace(function: Callable[..., Any], kinds: Sequence[Any], name: str, by_rows: bool = False) -> Traced | None:
+    """`by_rows`, each block takes a row, so its partial results are final. None if rows have one entry."""
     results, returns_tuple = results_of(function, kinds)
-    parameters = [
-        f"double in{place}" if kind == NUMBER else f"const {_C_TYPES[kind.dtype]}* in{place}"
-        for place, kind in enumerate(kinds)
-        if kind == NUMBER or isinstance(kind, Vector)
-    ]
+    if not have_loops(results):
+        return None
+    parameters = [_parameter(place, kind) for place, kind in enumerate(kinds) if not isinstance(kind, bool | None)]
 
     bodies: dict[Any, _LoopBody] = {}
-    before: list[str] = []
+    before = [f"double in{place} = numbers{place}[blockIdx.x];" for place, kind in enumerate(kinds) if kind == NUMBERS]
     after: list[str] = []
     for place, result in enumerate(results):
         symbol = result.of if isinstance(result, Reduction) else result
@@ -65,10 +64,27 @@ def trace(function: Callable[..., Any], kinds: Sequence[Any], name: str) -> Trac
         else:
             parameters.append(f"{_C_TYPES[symbol.dtype.char]}* out{place}")
             body.lines.append(f"out{place}[i] = {value};")
+            before += [_to_own_row(f"out{place}", symbol.loop)] * by_rows
+    before += [
+        _to_own_row(f"in{place}", kind.loop)
+        for place, kind in enumerate(kinds)
+        if isinstance(kind, Vector) and kind.is_stacked and kind.loop in bodies
+    ]
+    each = "FOR_EACH_IN_ROW" if by_rows else "FOR_EACH"
     parameters = [f"Index n{loop}" for loop in bodies] + parameters + ["double* partial"] * bool(after)
-    loops = ["\n".join([f"FOR_EACH(i, n{loop}) {{", *body.lines, "}"]) for loop, body in bodies.items()]
+    loops = ["\n".join([f"{each}(i, n{loop}) {{", *body.lines, "}"]) for loop, body in bodies.items()]
     source = "\n".join([f"KERNEL {name}({', '.join(parameters)}) {{", *before, *loops, *after, "}\n"])
     return Traced(source, list(bodies), results, returns_tuple)
+
+
+def _parameter(place: int, kind: Any) -> str:
+    if kind == NUMBERS:
+        return f"const double* numbers{place}"
+    return f"double in{place}" if kind == NUMBER else f"const {_C_TYPES[kind.dtype]}* in{place}"
+
+
+def _to_own_row(pointer: str, loop: int | None) -> str:
+    return f"{pointer} += blockIdx.x * n{loop};"
 
 
 def _template(symbol: Symbol) -> str:

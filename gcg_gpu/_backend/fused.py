@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .cuda_source import Traced, trace
-from .tracing import NUMBER, Reduction, Vector
+from .cuda_source import trace
+from .tracing import NUMBER, NUMBERS, Reduction, Vector
 from .twins import Array, CGEnd, CGSettings
 
 BLOCK = 256
 _MAX_BLOCKS = 512
+#: The threads for one row of a stack, which is mostly short.
+ROW_BLOCK = 64
 #: Up to this length, one block does a whole CG step sooner than three launches would.
 ONE_BLOCK_CG = 32 * BLOCK
 #: Up to this length one block takes a reduction whole, so that a single number comes down and not one a block.
@@ -27,8 +29,8 @@ def _file(name: str) -> str:
     return (files(__package__) / "kernels" / name).read_text(encoding="utf-8")
 
 
-def with_header(code: str) -> str:
-    return f"#define BLOCK {BLOCK}\n{_file('common.cuh')}\n{code}"
+def with_header(code: str, block: int = BLOCK) -> str:
+    return f"#define BLOCK {block}\n{_file('common.cuh')}\n{code}"
 
 
 def cg_source(dtype: np.dtype) -> str:
@@ -44,7 +46,7 @@ class Fused:
 
     def __init__(self, xp: Any) -> None:
         self.xp = xp
-        self._traced: dict[tuple[Any, ...], tuple[Traced, Any]] = {}
+        self._traced: dict[tuple[Any, ...], tuple[Any, Any]] = {}
         self._cg: dict[np.dtype, dict[str, Any]] = {}
 
     def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -77,12 +79,48 @@ class Fused:
         )
         return results if traced.returns_tuple else results[0]
 
-    def _kernel(self, function: Callable[..., Any], kinds: list[Any]) -> tuple[Traced, Any]:
-        key = (function, *kinds)
+    def apply_to_rows(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """`Backend.apply_to_rows` in one launch, with no wait. None with no stack, or if rows have one entry."""
+        xp, passed, rows = self.xp, [], 0
+        kinds: list[Any] = []
+        loop_of_length: dict[int, int] = {}
+        for place, argument in enumerate(arguments):
+            if argument is None or isinstance(argument, bool):
+                kinds.append(argument)
+            elif not isinstance(argument, xp.ndarray):
+                kinds.append(NUMBER)
+                passed.append(np.float64(argument))
+            elif argument.shape[1:] == (1,):
+                kinds.append(NUMBERS)
+                passed.append(xp.ascontiguousarray(argument, dtype=np.float64))
+            elif argument.shape in ((), (1,)):
+                return None
+            else:
+                loop = loop_of_length.setdefault(argument.shape[-1], place)
+                kinds.append(Vector(argument.dtype.char, loop, is_stacked=argument.ndim == 2))
+                passed.append(xp.ascontiguousarray(argument))
+            rows = len(argument) if getattr(argument, "ndim", 0) == 2 else rows
+        traced, kernel = self._kernel(function, kinds, by_rows=True) if rows else (None, None)
+        if traced is None:
+            return None
+
+        lengths = [np.int64(arguments[loop].shape[-1]) for loop in traced.loops]
+        stacks = [xp.empty((rows, arguments[result.loop].shape[-1]), result.dtype) for result in traced.vectors]
+        count = len(traced.results) - len(stacks)
+        reductions = [xp.empty((count, rows, 1))] if count else []
+        kernel((rows,), (ROW_BLOCK,), (*lengths, *passed, *stacks, *reductions))
+        columns, filled = iter(reductions[0] if count else ()), iter(stacks)
+        results = tuple(next(columns if isinstance(result, Reduction) else filled) for result in traced.results)
+        return results if traced.returns_tuple else results[0]
+
+    def _kernel(self, function: Callable[..., Any], kinds: list[Any], by_rows: bool = False) -> tuple[Any, Any]:
+        """What `trace` gives, and its kernel."""
+        key = (function, by_rows, *kinds)
         if key not in self._traced:
-            name = "fused_" + function.__name__.strip("_")
-            traced = trace(function, kinds, name)
-            self._traced[key] = traced, self.xp.RawKernel(with_header(traced.source), name)
+            name = ("rows_" if by_rows else "fused_") + function.__name__.strip("_")
+            traced = trace(function, kinds, name, by_rows)
+            kernel = traced and self.xp.RawKernel(with_header(traced.source, ROW_BLOCK if by_rows else BLOCK), name)
+            self._traced[key] = traced, kernel
         return self._traced[key]
 
     def start_cg(self, x: Array, residual: Array, settings: CGSettings) -> "FusedCG":

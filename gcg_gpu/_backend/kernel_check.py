@@ -8,6 +8,7 @@ import numpy as np
 from .base import CPU
 from .failures import is_out_of_memory
 from .fused import BLOCK, ONE_BLOCK_CG, Fused
+from .tracing import most, total
 from .twins import Array, CGSettings
 
 
@@ -38,6 +39,11 @@ def every_operation(xp: Any, a: Array, b: Array, index: Array, number: float) ->
     return vector, mask, a[index], vector @ a, vector.min(), a.sum(), xp.count_nonzero(a), (a > 9).any(), b.max()
 
 
+def every_kind_in_rows(xp: Any, stack: Array, shared: Array, numbers: Array, short: Array) -> tuple[Any, ...]:
+    values = stack * numbers + shared
+    return values, total(values), most(short + numbers)
+
+
 def _exercise(primitives: Any, put: Any, get: Any, dtype: Any) -> dict[str, np.ndarray]:
     """On inputs of several blocks, with coordinates at every kind of breakpoint."""
     rng = np.random.default_rng(0)
@@ -49,6 +55,14 @@ def _exercise(primitives: Any, put: Any, get: Any, dtype: Any) -> dict[str, np.n
     given = draw(n, -2, -1, 0, 0.25, 1), draw(n, -np.inf, -1, 0, 2), put(rng.integers(n, size=50)), 0.25
     vector, mask, picked, *numbers = primitives.apply(every_operation, *given)
     results = {"a traced kernel": np.concatenate([get(vector), get(mask), get(picked), numbers])}
+    if dtype == np.float64:
+        given = (
+            draw(3 * n, -1, 0.5, 2).reshape(3, n),
+            draw(n, 0, 1),
+            draw(3, 2, 3)[:, None],
+            draw(6, 1, 5).reshape(3, 2),
+        )
+        results["a kernel for rows"] = np.hstack(list(map(get, primitives.apply_to_rows(every_kind_in_rows, *given))))
     for n, boxed in ((BLOCK + 37, False), (BLOCK + 37, True), (ONE_BLOCK_CG + 37, True)):
         x, g, curvature = draw(n, -1, 0, 0.25, 1), draw(n, -2, -0.25, 0, 0.375, 1), draw(n, 1, 2, 3)
         intervals = (draw(n, -2.5, -np.inf), draw(n, 2.5, np.inf)) if boxed else None

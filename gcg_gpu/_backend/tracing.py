@@ -4,6 +4,8 @@ The function is called once, with `Trace` in the place of `xp` and symbols in th
 use the operations below, pick from an argument by an index vector, and return vectors and reductions. It cannot
 branch on a number, compute with a reduction, or broadcast one array against another. CuPy's own fusion allows one
 reduction, and leaves it on the device.
+
+A function that also serves stacks, with one vector a row, reduces by `total` and `most`.
 """
 
 import math
@@ -19,10 +21,14 @@ class Vector(NamedTuple):
 
     dtype: str
     loop: int
+    #: In a kernel for rows: whether each row has its own.
+    is_stacked: bool = False
 
 
 #: The kind of an argument that is a number. None and bools are their own kinds, and may be branched on.
 NUMBER = "number"
+#: In a kernel for rows, that of a column with a number for each.
+NUMBERS = "numbers"
 
 
 def _operation(function: Any, swapped: bool = False) -> Callable[..., "Symbol"]:
@@ -108,6 +114,15 @@ def _symbol(value: Any) -> Symbol:
     return value if isinstance(value, Symbol) else Symbol("constant", (), value)
 
 
+def total(values: Any) -> Any:
+    """Of a vector; or of each row of a stack, as a column."""
+    return values.sum() if values.ndim == 1 else values.sum(axis=-1, keepdims=True)
+
+
+def most(values: Any) -> Any:
+    return values.max() if values.ndim == 1 else values.max(axis=-1, keepdims=True)
+
+
 class Trace:
     """What a traced function may ask of `xp`. A NaN spreads as it does in NumPy."""
 
@@ -128,7 +143,12 @@ def results_of(function: Callable[..., Any], kinds: Sequence[Any]) -> tuple[list
     return list(returned) if returns_tuple else [returned], returns_tuple
 
 
+def have_loops(results: Sequence[Symbol | Reduction]) -> bool:
+    """Not so where a stack's rows have one entry, and count as numbers."""
+    return all((result.of if isinstance(result, Reduction) else result).loop is not None for result in results)
+
+
 def _argument(place: int, kind: Any) -> Any:
     if isinstance(kind, Vector):
         return Symbol("load", (), np.ones(1, kind.dtype), kind.loop, place)
-    return Symbol("number", (), 1.0, place=place) if kind == NUMBER else kind
+    return Symbol("number", (), 1.0, place=place) if kind in (NUMBER, NUMBERS) else kind

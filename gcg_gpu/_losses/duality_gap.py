@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import CPU, Array, clip
+from .._backend import CPU, Array, clip, most, total
 from .._operators import OutOfTime
 from .._problem import Certificate, Penalty, Point, ReducedHessian
 from .._problem.newton import HessianSolver
@@ -162,7 +162,7 @@ class Certifier:
         second, if that is `enough`. A `residual` of None is θ itself.
         """
         penalty, eps, (theta, z, size), (_, lower, upper) = self._penalty, self._eps, dual, self._penalty.terms
-        xp, apply = (np, penalty.backend.apply) if x.ndim == 1 else (self._xp, lambda f, *given: f(self._xp, *given))
+        xp, apply = np if x.ndim == 1 else self._xp, penalty.backend.apply_to_rows
         squared_theta, squared_terms = apply(_squares, theta, x, self._norms)
         # At x = 0 the residual is y itself, with no error.
         residual_error = eps * (self._loss.y_norm * (squared_terms > 0) + xp.sqrt(squared_terms))
@@ -172,10 +172,7 @@ class Certifier:
         def gap(factor: Any) -> Any:
             given = x, z, forgiven, self._ridge, tau, lower, upper
             if residual is None:
-                squared_distance, terms = (
-                    (1 - factor) ** 2 * squared_theta,
-                    _total(_suprema(xp, x, factor * z, *given[2:])),
-                )
+                squared_distance, terms = (1 - factor) ** 2 * squared_theta, apply(_supremum, factor, *given)
             else:
                 squared_distance, terms = apply(_gap_sums, factor, residual, theta, *given)
             distance = xp.sqrt(squared_distance) + residual_error
@@ -192,20 +189,17 @@ class Certifier:
         return xp.where(kept < shrunk, kept, shrunk), xp.where(kept < shrunk, needed, factor)
 
 
-# Expressions for `Backend.apply`, which also serve stacks. Bounds are None where there are none.
+# Expressions for `Backend.apply_to_rows`. Bounds are None where there are none.
 
 
-def _total(values: Array) -> Any:
-    return values.sum() if values.ndim == 1 else values.sum(axis=-1, keepdims=True)
-
-
-def _most(values: Array) -> Any:
-    return values.max() if values.ndim == 1 else values.max(axis=-1, keepdims=True)
+def squares_and_penalty(xp: Any, residual: Array, x: Array, tau: Array, ridge: Array | None) -> tuple[Any, Any]:
+    paid = tau * xp.abs(x)
+    return total(residual * residual), total(paid if ridge is None else paid + ridge * x * x / 2)
 
 
 def _squares(xp: Any, theta: Array, x: Array, norms: Array) -> tuple[Any, Any]:
     terms = x * norms
-    return _total(theta * theta), _total(terms * terms)
+    return total(theta * theta), total(terms * terms)
 
 
 def _excess(xp: Any, x: Array, z: Array, z_rounding: Any, eps: float, norms: Array, *terms: Any) -> tuple[Any, ...]:
@@ -215,13 +209,17 @@ def _excess(xp: Any, x: Array, z: Array, z_rounding: Any, eps: float, norms: Arr
     if lower is not None:
         enforced = enforced & xp.where(z > 0, x < upper, x > lower)
     ratio = (xp.abs(z) + z_error) / xp.where(enforced, tau, xp.inf)
-    found = z_error * ~enforced, _total(xp.abs(x) * (z_error + 4 * eps * tau)), _most(ratio)
-    return found if lower is None else (*found, _most(ratio * xp.where(z > 0, upper == xp.inf, lower == -xp.inf)))
+    found = z_error * ~enforced, total(xp.abs(x) * (z_error + 4 * eps * tau)), most(ratio)
+    return found if lower is None else (*found, most(ratio * xp.where(z > 0, upper == xp.inf, lower == -xp.inf)))
 
 
 def _gap_sums(xp: Any, factor: Any, residual: Array, theta: Array, x: Array, z: Array, *rest: Any) -> tuple[Any, Any]:
     apart = residual - factor * theta
-    return _total(apart * apart), _total(_suprema(xp, x, factor * z, *rest))
+    return total(apart * apart), _supremum(xp, factor, x, z, *rest)
+
+
+def _supremum(xp: Any, factor: Any, x: Array, z: Array, *rest: Any) -> Any:
+    return total(_suprema(xp, x, factor * z, *rest))
 
 
 def _suprema(xp: Any, x: Array, z: Array, forgiven: Array, ridge: Array | None, *terms: Any) -> Array:

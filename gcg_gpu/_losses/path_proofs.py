@@ -10,7 +10,7 @@ import numpy as np
 
 from .._backend import FEW, Array
 from .._problem import Evaluation, Penalty, Proofs, ReducedHessian, Stages, Swept, Tolerance
-from .duality_gap import Certifier, DualPoint, is_firm
+from .duality_gap import Certifier, DualPoint, is_firm, squares_and_penalty
 from .squared_error import SquaredError
 
 #: A coefficient at 0 adds nothing to a gap while |zᵢ| is below this share of its penalty.
@@ -114,12 +114,12 @@ class _Sweep:
         tau, ridge = upload(multiples)[:, None] * reduced.take(self._penalty.tau), reduced.ridge
         if ridge is not None and ridge_multiples is not None:
             ridge = upload(ridge_multiples)[:, None] * ridge
-        objectives = (dual.theta * dual.theta).sum(axis=1) / 2 + (tau * xp.abs(x)).sum(axis=1)
-        if ridge is not None:
-            objectives += (x * x * ridge).sum(axis=1) / 2
-        enough = self._tolerance.relative * objectives[:, None]
+        x, dual = xp.ascontiguousarray(x), DualPoint(*map(xp.ascontiguousarray, dual[:2]), dual.size)
+        squares, paid = self._backend.apply_to_rows(squares_and_penalty, dual.theta, x, tau, ridge)
+        objectives = squares / 2 + paid
+        enough = self._tolerance.relative * objectives
         gaps = Certifier(loss, self._penalty, loss.eps, columns, ridge).gaps(tau, x, None, dual, enough)[0]
-        return Proofs(objectives, gaps[:, 0], evaluated_from)
+        return Proofs(objectives[:, 0], gaps[:, 0], evaluated_from)
 
 
 def _lacks_room(xp: Any, tau: Array, norms: Array, *of_anchors: Any) -> Array:

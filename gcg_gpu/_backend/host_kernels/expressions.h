@@ -20,6 +20,9 @@ typedef struct {
     double numbers[MOST_ARGUMENTS], reductions[MOST_ARGUMENTS];
     const double *constants, *values[MOST_REGISTERS];
     double* registers;
+    /* By rows, the program is run on each row of its matrices, and any of its arrays moves on by its `stride`. */
+    int by_rows, argument_count, result_count;
+    Py_ssize_t rows;
 } Machine;
 
 #define EACH(value)                                            \
@@ -110,18 +113,50 @@ static void run_program(Machine* m, const Instruction* code, const Instruction* 
     }
 }
 
-static int is_same_shape(const Py_buffer* a, const Py_buffer* b) {
+/* A number or a reduction with an entry for each row has an array of the size 0. */
+static void run_rows(Machine* m, const Instruction* code, const Instruction* end) {
+    double starts[MOST_ARGUMENTS];
+    memcpy(starts, m->reductions, sizeof starts);
+    for (Py_ssize_t row = 0; row < m->rows; row++) {
+        for (int place = 0; place < m->argument_count; place++) {
+            Array* array = m->arguments + place;
+            if (row && array->data) array->data = (char*)array->data + array->stride;
+            if (array->data && !array->size) m->numbers[place] = *(const double*)array->data;
+        }
+        memcpy(m->reductions, starts, m->result_count * sizeof(double));
+        run_program(m, code, end);
+        for (int place = 0; place < m->result_count; place++) {
+            Array* array = m->results + place;
+            if (!array->size) *(double*)array->data = m->reductions[place];
+            array->data = (char*)array->data + array->stride;
+        }
+    }
+}
+
+static int is_same_shape(const Machine* m, const Py_buffer* a, const Py_buffer* b) {
+    if (m->by_rows) return a->shape[a->ndim - 1] == b->shape[b->ndim - 1];
     return a->ndim == b->ndim && !memcmp(a->shape, b->shape, a->ndim * sizeof(Py_ssize_t));
+}
+
+/* Cut an argument down to its first row. Returns 0 if it has another count of rows than those before. */
+static int take_first_row(Machine* m, const Py_buffer* view, Array* array) {
+    array->size = view->shape[view->ndim - 1];
+    if (view->ndim == 1) return 1;
+    if (view->ndim > 2 || (m->rows && m->rows != view->shape[0])) return 0;
+    m->rows = view->shape[0], array->stride = array->size * view->itemsize;
+    return 1;
 }
 
 /* Two letters for each argument: its kind and, for an array, the first argument of the same shape.
    Returns 0 if there is one that no program takes. */
 static int read_arguments(Machine* m, Borrowed* borrowed, PyObject* arguments, char* signature) {
     const Py_buffer* views[MOST_ARGUMENTS] = {0};
-    for (int place = 0; place < PyTuple_Size(arguments); place++, signature += 2) {
+    for (int place = 0; place < m->argument_count; place++, signature += 2) {
         PyObject* argument = PyTuple_GetItem(arguments, place);
         const Py_buffer* view = NULL;
+        Array* array = m->arguments + place;
         int loop = 0;
+        *array = (Array){0};
         signature[0] = argument == Py_None ? 'N' : argument == Py_True ? 'T' : argument == Py_False ? 'F' : 'n';
         signature[1] = 0;
         if (signature[0] != 'n') continue;
@@ -132,10 +167,16 @@ static int read_arguments(Machine* m, Borrowed* borrowed, PyObject* arguments, c
         }
         signature[0] = kind_of(view);
         if (!signature[0] || !strchr("df?", signature[0]) || view->len == 0 || !PyBuffer_IsContiguous(view, 'C')) return 0;
+        *array = (Array){.data = view->buf, .size = view->len / view->itemsize, .kind = signature[0]};
+        if (m->by_rows && !take_first_row(m, view, array)) return 0;
+        if (m->by_rows && array->size == 1) { /* as in NumPy, it stands for a number */
+            if (signature[0] != 'd') return 0;
+            signature[0] = 'n', array->size = 0, m->numbers[place] = *(const double*)array->data;
+            continue;
+        }
         views[place] = view;
-        while (!views[loop] || !is_same_shape(views[loop], view)) loop++;
+        while (!views[loop] || !is_same_shape(m, views[loop], view)) loop++;
         signature[1] = (char)loop;
-        m->arguments[place] = (Array){.data = view->buf, .size = view->len / view->itemsize, .kind = signature[0]};
     }
     return 1;
 }
@@ -146,15 +187,16 @@ static PyObject* new_results(Machine* m, Borrowed* borrowed, PyObject* wanted, P
     for (int place = 0; results && place < PyTuple_Size(wanted); place++) {
         PyObject *item = PyTuple_GetItem(wanted, place), *shape, *array = NULL;
         const Py_buffer* view;
-        if (PyFloat_Check(item)) {
-            m->reductions[place] = PyFloat_AsDouble(item);
-            continue;
-        }
-        shape = PyObject_GetAttrString(PyTuple_GetItem(arguments, PyLong_AsLong(PyTuple_GetItem(item, 0))), "shape");
-        if (shape) array = PyObject_CallFunctionObjArgs(empty, shape, PyTuple_GetItem(item, 1), NULL);
+        int is_reduction = PyFloat_Check(item);
+        Py_ssize_t like = is_reduction ? 0 : PyLong_AsLong(PyTuple_GetItem(item, 0)), size = is_reduction ? 0 : m->arguments[like].size;
+        if (is_reduction) m->reductions[place] = PyFloat_AsDouble(item);
+        if (is_reduction && !m->by_rows) continue;
+        if (m->by_rows) shape = Py_BuildValue("nn", m->rows, is_reduction ? 1 : size);
+        else shape = PyObject_GetAttrString(PyTuple_GetItem(arguments, like), "shape");
+        if (shape) array = PyObject_CallFunctionObjArgs(empty, shape, is_reduction ? NULL : PyTuple_GetItem(item, 1), NULL);
         Py_XDECREF(shape);
         if (!array || PyTuple_SetItem(results, place, array) || !(view = borrow(borrowed, array, 1))) Py_CLEAR(results);
-        else m->results[place] = (Array){.data = view->buf, .kind = kind_of(view)};
+        else m->results[place] = (Array){.data = view->buf, .size = size, .stride = view->strides[0], .kind = kind_of(view)};
     }
     return results;
 }
@@ -168,9 +210,11 @@ static PyObject* run(Machine* m, Borrowed* borrowed, PyObject* program, PyObject
     m->registers = (double*)(space + CACHE_LINE - (uintptr_t)space % CACHE_LINE);
     m->constants = (const double*)PyBytes_AsString(PyTuple_GetItem(program, 1));
     results = new_results(m, borrowed, wanted, arguments, empty);
-    if (results) UNLOCKED(m->arguments[first->a].size, run_program(m, first, end));
+    m->result_count = (int)PyTuple_Size(wanted);
+    if (results && m->by_rows) UNLOCKED(m->rows * m->arguments[first->a].size, run_rows(m, first, end));
+    if (results && !m->by_rows) UNLOCKED(m->arguments[first->a].size, run_program(m, first, end));
     free(space);
-    for (int place = 0; results && place < PyTuple_Size(wanted); place++)
+    for (int place = 0; results && !m->by_rows && place < m->result_count; place++)
         if (PyFloat_Check(PyTuple_GetItem(wanted, place))) {
             PyObject* number = PyFloat_FromDouble(m->reductions[place]);
             if (!number || PyTuple_SetItem(results, place, number)) Py_CLEAR(results);
@@ -181,7 +225,7 @@ static PyObject* run(Machine* m, Borrowed* borrowed, PyObject* program, PyObject
     return only;
 }
 
-/* apply(programs, empty, function, arguments) looks its program up as programs[function, signature].
+/* apply(programs, empty, function, arguments, by_rows) looks its program up as programs[function, signature].
    It returns None where there is none for such arguments. */
 KERNEL(apply) {
     Machine m;
@@ -189,9 +233,13 @@ KERNEL(apply) {
     char signature[2 * MOST_ARGUMENTS];
     PyObject *key = NULL, *program = NULL, *found = NULL;
     arguments.count = results.count = 0;
-    if (count != 4 || !PyTuple_Check(given[3]) || PyTuple_Size(given[3]) > MOST_ARGUMENTS) return misfit(&arguments);
+    if (count != 5 || !PyTuple_Check(given[3]) || PyTuple_Size(given[3]) > MOST_ARGUMENTS) return misfit(&arguments);
     memset(m.values, 0, sizeof m.values);
-    if (read_arguments(&m, &arguments, given[3], signature)) key = Py_BuildValue("Oy#", given[2], signature, 2 * PyTuple_Size(given[3]));
+    m.by_rows = given[4] == Py_True, m.argument_count = (int)PyTuple_Size(given[3]), m.rows = 0;
+    if (read_arguments(&m, &arguments, given[3], signature)) {
+        m.by_rows &= m.rows > 0;
+        key = Py_BuildValue("Oy#", given[2], signature, 2 * PyTuple_Size(given[3]));
+    }
     if (key) program = PyObject_GetItem(given[0], key);
     if (program && program != Py_None) found = run(&m, &results, program, given[3], given[1]);
     give_back(&arguments), give_back(&results);

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..tracing import NUMBER, Reduction, Symbol, Vector, results_of
+from ..tracing import NUMBER, Reduction, Symbol, Vector, have_loops, results_of
 from .library import compiled
 
 #: In the order of their numbers in `expressions.h`. From "add" on, the names are NumPy's.
@@ -42,21 +42,22 @@ class _Step(NamedTuple):
     operands: tuple[Symbol, ...]
 
 
-class _Programs(dict[tuple[Callable[..., Any], bytes], Program]):
-    def __missing__(self, key: tuple[Callable[..., Any], bytes]) -> Program:
+class _Programs(dict[tuple[Callable[..., Any], bytes], Program | None]):
+    def __missing__(self, key: tuple[Callable[..., Any], bytes]) -> Program | None:
         function, signature = key
         letters, loops = signature[::2].decode(), signature[1::2]
         kinds = [_KINDS.get(letter, Vector(letter, loop)) for letter, loop in zip(letters, loops, strict=True)]
-        self[key] = program = _assemble(*results_of(function, kinds))
+        results, returns_tuple = results_of(function, kinds)
+        self[key] = program = _assemble(results, returns_tuple) if have_loops(results) else None
         return program
 
 
 _PROGRAMS = _Programs()
 
 
-def apply(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    """As `Backend.apply`. None unless every array is packed, not empty, and of floats or booleans."""
-    return compiled.apply(_PROGRAMS, np.empty, function, arguments)
+def apply(function: Callable[..., Any], arguments: tuple[Any, ...], by_rows: bool = False) -> Any:
+    """As `Backend.apply` or `apply_to_rows`. None unless every array is packed, not empty, and of floats or booleans."""
+    return compiled.apply(_PROGRAMS, np.empty, function, arguments, by_rows)
 
 
 def _assemble(results: list[Symbol | Reduction], returns_tuple: bool) -> Program:

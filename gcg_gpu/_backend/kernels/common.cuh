@@ -7,6 +7,7 @@ typedef long long Index;
 #define KERNEL extern "C" __global__ void
 #define FOR_EACH(i, n) \
     for (Index i = (Index)blockIdx.x * BLOCK + threadIdx.x; i < (n); i += (Index)gridDim.x * BLOCK)
+#define FOR_EACH_IN_ROW(i, n) for (Index i = threadIdx.x; i < (n); i += BLOCK)
 #define ENDLESS __longlong_as_double(0x7ff0000000000000LL)
 
 enum Reduction { SUM, LEAST, MOST };

@@ -50,7 +50,7 @@ def _entries_moved(source, name):
     if name in _CG_ENTRIES:
         always, boxed, limited = _CG_ENTRIES[name]
         return lambda given: (always + boxed * given(_BOXED) + limited * given(_LIMITED)) * given(0)
-    if not name.startswith("fused_"):
+    if not name.startswith(("fused_", "rows_")):
         raise Gap(f"the work of the looping kernel {name}")
     loops = source.partition(f"KERNEL {name}(")[2].split("FOR_EACH")[1:]
     counts = [len(set(re.findall(r"\b(?:in|out)\d+\[\w+\]", loop))) for loop in loops]
@@ -148,6 +148,7 @@ class Driver:
             meter.charge(gx * gy * gz * bx * by * bz * THREAD_BYTES)
         else:
             entries = entries_moved(functools.partial(_argument, arguments))
+            entries *= gx if name.startswith("rows_") else 1
             meter.charge(8 * entries * max(MULTIPROCESSORS / gx, 1))
         _scheduler()(entry, arguments, gx, gy, gz, bx, by, bz, barriers, flush)
 
