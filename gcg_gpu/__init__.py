@@ -2,12 +2,14 @@
 
 from . import methods
 from ._path import lasso_path
-from ._result import ConvergenceWarning, Path, Progress, Result, Status
+from ._prepare import prepare_lasso, prepare_qp
+from ._result import Batch, ConvergenceWarning, Path, Progress, Result, Status
 from ._solve import solve_lasso, solve_qp
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Batch",
     "ConvergenceWarning",
     "Path",
     "Progress",
@@ -15,6 +17,8 @@ __all__ = [
     "Status",
     "lasso_path",
     "methods",
+    "prepare_lasso",
+    "prepare_qp",
     "solve_lasso",
     "solve_qp",
 ]

@@ -1,7 +1,8 @@
 """What a solve gives back."""
 
 import warnings
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
@@ -41,6 +42,11 @@ _ADVICE = {
     Status.max_time: "The time limit was reached; raise max_time, or go on from here with x0.",
     Status.interrupted: "The solve was stopped on request; go on from here with x0.",
 }
+_BATCH_ADVICE = {
+    Status.unbounded: "A solve of such a column alone gives the ray; add bounds, raise tau, or check A and B.",
+    Status.max_iter: "The iteration limit was reached; raise max_iter.",
+    Status.max_time: "The time limit was reached; raise max_time, or solve those columns in another call.",
+}
 
 
 def warn_unless_done(status: Status, detail: str = "") -> None:
@@ -49,11 +55,31 @@ def warn_unless_done(status: Status, detail: str = "") -> None:
         warnings.warn(f"the solve ended with the status {status}{detail}. {status.advice}", ConvergenceWarning, 3)
 
 
+def shortfall_of(statuses: Sequence[Status]) -> str:
+    """What to tell of a batch's columns that are neither optimal nor interrupted, if there are any."""
+    counts = Counter(statuses)
+    failed = [status for status in counts if status not in (Status.optimal, Status.interrupted)]
+    return " ".join(
+        f"{counts[status]} of {len(statuses)} columns ended with the status {status}, "
+        f"first column {statuses.index(status)}. {_BATCH_ADVICE.get(status, status.advice)}"
+        for status in failed
+    )
+
+
+def warn_unless_all_done(statuses: Sequence[Status]) -> None:
+    """At the caller of a public function."""
+    if message := shortfall_of(statuses):
+        warnings.warn(message, ConvergenceWarning, 3)
+
+
 @dataclass(frozen=True)
 class Progress:
     """What `callback` gets after each outer iteration. The figures are those of the best point so far.
 
     A QP's gap is worked out only at the end, so here it is None.
+
+    In `solve_many` it comes after each piece: `n_iter` counts the columns done, `objective` and `gap` are sums over
+    them, and `optimality` is NaN.
     """
 
     n_iter: int
@@ -147,4 +173,38 @@ class Path:
             f"Path({len(self.statuses)} taus from {taus[0]:.4g} to {taus[-1]:.4g}, "
             f"{self.coefs.shape[1]} coefficients, {self.statuses.count(Status.optimal)} optimal, "
             f"time={self.time:.3g} s)"
+        )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Batch:
+    """Solutions for many right-hand sides. Entry k of each field belongs to column k.
+
+    A column that time ran out before has the feasible point nearest 0, the objective NaN and the gap inf.
+
+    Attributes:
+        coefs: One row a problem.
+        intercepts: All 0 unless an intercept was fitted.
+        objectives: The objectives.
+        gaps: Proven bounds on how far each objective is above its optimum; inf where there is none.
+        statuses: How each solve ended.
+        n_matvec: Passes over the whole matrix. One pass can serve many columns.
+        time: Seconds.
+        device: Where the last column was solved: "cpu" or "cuda:N".
+    """
+
+    coefs: Array
+    intercepts: Array
+    objectives: Array
+    gaps: Array
+    statuses: tuple[Status, ...]
+    n_matvec: int
+    time: float
+    device: str
+
+    def __repr__(self) -> str:
+        counts = "".join(f"{count} {status}, " for status, count in Counter(self.statuses).items())
+        return (
+            f"Batch({len(self.statuses)} problems of {self.coefs.shape[1]} coefficients, {counts}"
+            f"time={self.time:.3g} s, device={self.device})"
         )

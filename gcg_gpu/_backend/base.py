@@ -52,6 +52,8 @@ class Backend:
     tile_entries = 1 << 18
     #: The tiles' worth that a pass with few temporaries may share among them. On a CPU, larger ones leave the cache.
     spare_tiles = 0
+    #: The face loop for many problems at once, if this device has a kernel of its own for that.
+    face_kernel: Any = None
 
     @property
     def rates(self) -> Rates:
@@ -116,8 +118,8 @@ class Backend:
         return self.upload(_short_gaussian(seed)[:size].copy() if size <= _SHORT else _gaussian(size, seed), dtype)
 
     def largest(self, score: Array, count: int) -> Array:
-        """The indices of the `count` largest scores, in no order."""
-        return np.argpartition(score, score.size - count)[score.size - count :]
+        """The indices of the `count` largest scores, in no order: of each row, for a stack."""
+        return np.argpartition(score, -count)[..., -count:] if count else np.empty(0, dtype=np.intp)
 
     def column_squares(self, tile: Array) -> Array:
         if tile.flags.f_contiguous and tile.shape[0] >= 32:
@@ -136,6 +138,15 @@ class Backend:
         if root_weights is not None:
             block = (scipy.sparse.diags(root_weights, format="csr") @ block).tocsc()
         return (block[:, new].T @ block.tocsr()).toarray()
+
+    def add_grams(self, grams: Array, slab: Array) -> None:
+        """Each of a stack of blocks gains the Gram matrix of its own run of the slab's columns."""
+        runs = slab.T.reshape(*grams.shape[:2], -1)
+        grams += runs @ runs.transpose(0, 2, 1)
+
+    def sparse_grams(self, transposed: SparseMatrix, sets: Array, weights: Array) -> Array | None:
+        """The weighted Gram matrix of each row of `sets`, if this device has a kernel for that."""
+        return None
 
     def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`function(xp, *arguments)`, with floats for the reductions among its results. It is one kernel.

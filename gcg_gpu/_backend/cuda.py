@@ -10,7 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .base import Backend
+from .face_loop.on_cuda import FaceKernel, checked_face_kernel
 from .fused import Fused
+from .gram_stacks import GramStacks
 from .kernel_check import checked_kernels
 from .linalg import Linalg, checked_linalg
 from .rates import Rates, Speeds
@@ -151,7 +153,7 @@ class CudaBackend(Backend):
         return [float(scalar) for scalar in self.download_all(*scalars)]
 
     def largest(self, score: Array, count: int) -> Array:
-        return self.xp.argsort(score)[score.size - count :]  # CuPy's argpartition takes 13 launches and 4 waits
+        return self.xp.argsort(score)[..., score.shape[-1] - count :]  # CuPy's argpartition takes 13 launches, 4 waits
 
     def column_squares(self, tile: Array) -> Array:
         return (tile * tile).sum(axis=0)
@@ -174,6 +176,21 @@ class CudaBackend(Backend):
                 tile *= (root_weights * root_weights)[:, None]
             gram[start : start + step] = (transposed @ tile).T
         return gram
+
+    @cached_property
+    def _gram_stacks(self) -> GramStacks:
+        return GramStacks(self.xp)
+
+    def add_grams(self, grams: Array, slab: Array) -> None:
+        self._gram_stacks.add(grams, slab)
+
+    def sparse_grams(self, transposed: SparseMatrix, sets: Array, weights: Array) -> Array:
+        return self._gram_stacks.of_sparse(transposed.tocsr(), sets, weights)
+
+    @cached_property
+    def face_kernel(self) -> FaceKernel | None:
+        """None if it has failed its check. The host then does that work."""
+        return checked_face_kernel(self.xp)
 
     @cached_property
     def kernels(self) -> Fused | None:

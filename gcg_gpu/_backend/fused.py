@@ -100,7 +100,9 @@ class Fused:
                 kinds.append(Vector(argument.dtype.char, loop, is_stacked=argument.ndim == 2))
                 passed.append(xp.ascontiguousarray(argument))
             rows = len(argument) if getattr(argument, "ndim", 0) == 2 else rows
-        traced, kernel = self._kernel(function, kinds, by_rows=True) if rows else (None, None)
+        if rows == 0:
+            return None
+        traced, kernel = self._kernel(function, kinds, by_rows=True)
         if traced is None:
             return None
 

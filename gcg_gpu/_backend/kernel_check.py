@@ -56,13 +56,9 @@ def _exercise(primitives: Any, put: Any, get: Any, dtype: Any) -> dict[str, np.n
     vector, mask, picked, *numbers = primitives.apply(every_operation, *given)
     results = {"a traced kernel": np.concatenate([get(vector), get(mask), get(picked), numbers])}
     if dtype == np.float64:
-        given = (
-            draw(3 * n, -1, 0.5, 2).reshape(3, n),
-            draw(n, 0, 1),
-            draw(3, 2, 3)[:, None],
-            draw(6, 1, 5).reshape(3, 2),
-        )
-        results["a kernel for rows"] = np.hstack(list(map(get, primitives.apply_to_rows(every_kind_in_rows, *given))))
+        stack, numbers, short = (draw(3 * length, -1, 0.5, 2).reshape(3, length) for length in (n, 1, 2))
+        by_rows = primitives.apply_to_rows(every_kind_in_rows, stack, draw(n, 0, 1), numbers, short)
+        results["a kernel for rows"] = np.hstack([get(result) for result in by_rows])
     for n, boxed in ((BLOCK + 37, False), (BLOCK + 37, True), (ONE_BLOCK_CG + 37, True)):
         x, g, curvature = draw(n, -1, 0, 0.25, 1), draw(n, -2, -0.25, 0, 0.375, 1), draw(n, 1, 2, 3)
         intervals = (draw(n, -2.5, -np.inf), draw(n, 2.5, np.inf)) if boxed else None

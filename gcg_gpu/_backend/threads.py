@@ -8,22 +8,22 @@ thread while any solve runs. Where the two share one library, nothing is changed
 import math
 import os
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller sees it)
 from threadpoolctl import ThreadpoolController
 
+T = TypeVar("T")
+U = TypeVar("U")
+
 #: Fewer take about as long as to start a thread.
 _ENTRIES_A_THREAD = 1 << 20
-
-_lock = threading.Lock()
-_solves = 0
-_saved: list[tuple[Any, int]] = []
 
 
 @cache
@@ -32,31 +32,38 @@ def _scipy_pools() -> list[Any]:
     return [pool for pool in pools if {"scipy.libs", "scipy"} & set(Path(pool.filepath).parts[-3:-1])]
 
 
-@contextmanager
-def serial_small_blocks() -> Iterator[None]:
-    """The first solve in sets the limit and the last one out restores it, whatever threads they run in."""
-    global _solves, _saved
-    with _lock:
-        if _solves == 0:
-            # In a forked process, setting even the same count starts a pool, which then spins beside the solve.
-            _saved = [(pool, count) for pool in _scipy_pools() if (count := pool.num_threads) > 1]
-            for pool, _ in _saved:
-                pool.set_num_threads(1)
-        _solves += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _solves -= 1
-            if _solves == 0:
-                for pool, count in _saved:
-                    pool.set_num_threads(count)
-
-
 @cache
 def _numpy_pools() -> list[Any]:
     pools = ThreadpoolController().select(user_api="blas").lib_controllers
     return [pool for pool in pools if pool.filepath not in {other.filepath for other in _scipy_pools()}]
+
+
+class _Serial:
+    """Holds some pools to one thread. The first in sets the limit and the last out lifts it, in whatever threads."""
+
+    def __init__(self, pools: Callable[[], list[Any]]) -> None:
+        self._pools, self._lock = pools, threading.Lock()
+        self._users = 0
+        self._saved: list[tuple[Any, int]] = []
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                # In a forked process, setting even the same count starts a pool, which then spins beside the solve.
+                self._saved = [(pool, count) for pool in self._pools() if (count := pool.num_threads) > 1]
+                for pool, _ in self._saved:
+                    pool.set_num_threads(1)
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                for pool, count in self._saved:
+                    pool.set_num_threads(count)
+
+
+serial_small_blocks, serial_products = _Serial(_scipy_pools), _Serial(_numpy_pools)
 
 
 def blas_threads() -> int:
@@ -75,6 +82,23 @@ def in_shares(work: Callable[[slice], Any], count: int, entries: float) -> None:
         done = pool.map(work, others)
         work(first)
         list(done)
+
+
+def in_threads(work: Callable[[T], U], items: Iterable[T], threads: int) -> Generator[U, None, None]:
+    """`map`, a little ahead of its reader. Closing it waits only for the calls that have begun."""
+    if threads <= 1:
+        yield from map(work, items)
+        return
+    pool, ahead = ThreadPoolExecutor(threads), deque[Future[U]]()
+    try:
+        for item in items:
+            ahead.append(pool.submit(work, item))
+            if len(ahead) > 2 * threads:
+                yield ahead.popleft().result()
+        while ahead:
+            yield ahead.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def usable_cpus(cgroup: Path = Path("/sys/fs/cgroup")) -> int:

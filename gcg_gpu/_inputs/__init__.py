@@ -2,5 +2,6 @@
 
 from .matrices import MatrixLike, as_operator
 from .placement import Home, Placement, parse_device
+from .sides import RightHandSides
 
-__all__ = ["Home", "MatrixLike", "Placement", "as_operator", "parse_device"]
+__all__ = ["Home", "MatrixLike", "Placement", "RightHandSides", "as_operator", "parse_device"]

@@ -39,6 +39,11 @@ def as_array(value: Any, name: str) -> Array:
     return value
 
 
+def own_copy(value: Any, name: str) -> Any:
+    """On the host, for an argument that is kept: the user may go on to change theirs."""
+    return value if value is None or isinstance(value, float) else np.array(to_host(as_array(value, name)))
+
+
 def require_real(dtype: np.dtype, name: str) -> None:
     if dtype.kind == "c":
         raise TypeError(f"{name} is complex; only real problems are supported")

@@ -1,5 +1,6 @@
 """Where a user's matrix is solved, where the results go, and what happens when a GPU gives out."""
 
+import copy
 import gc
 import re
 import threading
@@ -50,8 +51,13 @@ class Home(NamedTuple):
     export: Callable[[Array], Any] = _unchanged
 
     def receive(self, array: Array) -> Any:
+        if self is _HOST and type(array) is np.ndarray:
+            return array
         with self.backend.activate():
             return self.export(to_backend(array, self.backend))
+
+
+_HOST = Home()
 
 
 class _Holds(Enum):
@@ -94,14 +100,15 @@ class Placement:
         native, vector = as_native(matrix, name), as_native(beside, beside_name)
         #: The matrix where the user keeps it.
         self.source = as_operator(native, name, vector)
-        if home is None:
-            in_host_library = native is matrix and not on_device(native)
-            given, view = (beside, vector) if in_host_library and on_device(vector) else (matrix, native)
-            home = Home(backend_of(view), exporter(given))
-        self.home = home
-        self._may_use_cpu = device == "auto"
+        self._follows_vector = home is None and native is matrix and not on_device(native)
+        self.home = home or (_HOST if self._follows_vector else Home(backend_of(native), exporter(matrix)))
+        self.home = self.home_beside(beside, beside_name)
+        self._may_use_cpu, self._workload = device == "auto", workload
         owner = backend_of(native) if self.source.backend is CPU and self.source.movable else self.source.backend
-        self._plans = _plans(self.source, owner, device, workload)
+        self._adopt(owner, _plans(self.source, owner, device, workload))
+
+    def _adopt(self, owner: Backend, plans: list[_Plan]) -> None:
+        self._owner, self._plans = owner, plans
         self._placed: Operator | None = None
         #: What each user of the placed matrix keeps beside it. It is all dropped if the GPU gives out.
         self.kept: WeakKeyDictionary[object, Any] = WeakKeyDictionary()
@@ -109,13 +116,34 @@ class Placement:
         # A new thread starts on device 0 and the default stream, so the caller's are noted here.
         self._streams = [backend.current_stream() for backend in {owner, self._plans[0].backend}]
 
+    def home_beside(self, vector: Any, name: str) -> Home:
+        if self._follows_vector and type(vector) is not np.ndarray and on_device(view := as_native(vector, name)):
+            return Home(backend_of(view), exporter(vector))
+        return self.home
+
+    def gains_for_columns(self, count: int) -> bool:
+        """Whether the matrix was left on the CPU by choice, and so many right-hand sides would end sooner on a GPU."""
+        is_by_choice = self._may_use_cpu and self._owner is CPU and self._plans[0].backend is CPU
+        workload = self._workload._replace(columns=count)
+        return is_by_choice and self.source.movable and gains_from_a_gpu(self.source, workload)
+
+    def for_columns(self, count: int) -> "Placement | None":
+        """The same matrix on a GPU, if there is one and they gain from it."""
+        if not self.gains_for_columns(count):
+            return None
+        if (gpu := _automatic_choice(self.source, CPU, self._workload._replace(columns=count))) is CPU:
+            return None
+        twin = copy.copy(self)
+        twin._adopt(CPU, [_Plan(gpu)])
+        return twin
+
     def run(self, job: Callable[[Operator], T], let_go: Callable[[], None] = lambda: None) -> T:
         """Call `job` with the placed matrix. If the GPU gives out, call `let_go`, then `job` again on a leaner plan.
 
         `let_go` should drop whatever the job keeps on the device, beside what is in `kept`.
         """
         # Overflow and NaN are looked for where they matter, and then end in a status or a named error.
-        with ExitStack() as stack, serial_small_blocks(), np.errstate(all="ignore"):
+        with ExitStack() as stack, serial_small_blocks, np.errstate(all="ignore"):
             for stream in self._streams:
                 stack.enter_context(stream())
             while True:

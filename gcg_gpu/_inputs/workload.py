@@ -9,6 +9,8 @@ from .._operators import Operator
 
 #: A solve's work on a CPU, in passes over a dense matrix, and over a sparse one.
 _DENSE_PASSES, _SPARSE_PASSES = 30, 100
+#: A column of a batch takes this many passes on a CPU. Its face loop costs this much, and this for each coordinate.
+_BATCH_PASSES, _COLUMN_COST, _COLUMN_COORDINATE = 10, 2e4, 100
 #: On a mesh, CG takes about this many steps for each hop across it, and a solve by its band this many factors.
 _STEPS_A_HOP, _BAND_FACTORS = 5, 20
 #: On a GPU, a solve takes about this share of that, and these seconds for launches: once, and in each step on a mesh.
@@ -24,17 +26,28 @@ class Workload(NamedTuple):
     solves: float = 1
     #: Whether the matrix is a QP's.
     is_hessian: bool = False
+    #: If not 0, the job is a batch of so many right-hand sides.
+    columns: int = 0
 
 
 LASSO, QP, PATH, CROSS_VALIDATION = Workload(), Workload(is_hessian=True), Workload(3), Workload(15)
+PREPARED_LASSO, PREPARED_QP = Workload(10), Workload(10, is_hessian=True)
 
 
 def gains_from_a_gpu(matrix: Operator, workload: Workload) -> bool:
     saved = _seconds_saved(matrix, workload.is_hessian) - _LAUNCH_SECONDS
-    gain = workload.solves * saved - matrix.nbytes / Speeds().link
+    saved = _batch_seconds_saved(matrix, workload.columns) if workload.columns else workload.solves * saved
+    gain = saved - matrix.nbytes / Speeds().link
     if gain <= 0 or has_started_cuda():
         return gain > 0
     return gain > _START_SECONDS + (0 if has_warm_cache() else _COMPILE_SHARE * _COMPILE_SECONDS)
+
+
+def _batch_seconds_saved(matrix: Operator, columns: int) -> float:
+    (m, n), rates = matrix.shape, CPU.rates
+    passes = _BATCH_PASSES * matrix.cost / (rates.matmul_speed if matrix.is_dense else 1)
+    on_cpu = UNIT * (passes + _COLUMN_COST + _COLUMN_COORDINATE * n)
+    return columns * ((1 - _GPU_SHARE) * on_cpu - 8 * (m + n) / Speeds().link) - _LAUNCH_SECONDS
 
 
 def _seconds_saved(matrix: Operator, is_hessian: bool) -> float:

@@ -32,6 +32,8 @@ class DualPoint(NamedTuple):
     z: Array  # Xᵀθ
     #: The norm of the terms that z was summed from, if that is not θ's.
     size: Any = None
+    #: The norm of y, if that is not the loss's own.
+    y_norm: Any = None
 
 
 class Effort(NamedTuple):
@@ -109,7 +111,7 @@ class Certifier:
         """
         xp, loss, penalty, x = self._xp, self._loss, self._penalty, point.x
         best = self.plain(point, enough)
-        theta, z, _ = self._residual_as_dual(point)
+        theta, z, *_ = self._residual_as_dual(point)
         wanted = penalty.tau * xp.sign(x) + (0 if loss.ridge is None else loss.ridge * x)
         members, solver = ~point.held, None
         for attempt in range(_CORRECTIONS if effort.thorough else _FIRST_PAST_SHIFT):
@@ -161,11 +163,12 @@ class Certifier:
         The better of θ shrunk until |zᵢ| ≤ τᵢ, and θ shrunk only where no ridge or bound makes it feasible; or the
         second, if that is `enough`. A `residual` of None is θ itself.
         """
-        penalty, eps, (theta, z, size), (_, lower, upper) = self._penalty, self._eps, dual, self._penalty.terms
+        penalty, eps, (theta, z, size, y_norm), (_, lower, upper) = self._penalty, self._eps, dual, self._penalty.terms
         xp, apply = np if x.ndim == 1 else self._xp, penalty.backend.apply_to_rows
         squared_theta, squared_terms = apply(_squares, theta, x, self._norms)
         # At x = 0 the residual is y itself, with no error.
-        residual_error = eps * (self._loss.y_norm * (squared_terms > 0) + xp.sqrt(squared_terms))
+        y_norm = self._loss.y_norm if y_norm is None else y_norm
+        residual_error = eps * (y_norm * (squared_terms > 0) + xp.sqrt(squared_terms))
         z_rounding = _ROUNDING * eps * (xp.sqrt(squared_theta) if size is None else size)
         forgiven, allowance, *ratios = apply(_excess, x, z, z_rounding, eps, self._norms, tau, lower, upper)
 

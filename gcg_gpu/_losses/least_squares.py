@@ -12,6 +12,7 @@ from .._problem import (
     Proofs,
     ProvingRule,
     Refinement,
+    StackedProblem,
     Stages,
     StoppingRule,
     Swept,
@@ -22,15 +23,14 @@ from .._problem.stopping import UNPROVEN_MARGIN, Epsilon
 from .duality_gap import Certifier, Effort
 from .finishing import most_columns, refinements
 from .path_proofs import prove_stages
-from .squared_error import SquaredError, residual_of
+from .squared_error import EXACT_FIT, SquaredError, residual_of
+from .stacked_squares import StackedSquares
 
 _MIN_CORRECTION_STEPS = 300
 #: Above this optimality the face is seldom right, so a costly proof is tried only beside a slow method.
 _FACE_KNOWN, _MANY_ITERATIONS = 1e-4, 100
 #: At this optimality a face that can be factored, and still has no dual point, is finished from its columns.
 _HANDOVER = 1e-9
-#: A residual within this many times its rounding is itself rounding.
-_EXACT_FIT = 32
 
 
 class LeastSquares(SquaredError):
@@ -39,6 +39,9 @@ class LeastSquares(SquaredError):
 
     def prove_many(self, penalty: Penalty, stages: Stages, swept: Swept, tolerance: Tolerance) -> Proofs:
         return prove_stages(self, penalty, stages, swept, tolerance)
+
+    def stacked(self, penalty: Penalty, tolerance: Tolerance) -> StackedProblem:
+        return StackedSquares(self, penalty, tolerance)
 
 
 class GapRule(ProvingRule):
@@ -139,7 +142,7 @@ class GapRule(ProvingRule):
     def _fits_to_rounding(self, point: Point) -> bool:
         """F* may then be 0, and no gap is small relative to that."""
         precision = max(self.goal.x_eps / self._eps, 1.0)
-        rounding = precision * (_EXACT_FIT * point.evaluation.gradient_error + self._eps * self._loss.y_offset)
+        rounding = precision * (EXACT_FIT * point.evaluation.gradient_error + self._eps * self._loss.y_offset)
         return math.sqrt(2 * point.objective) <= rounding and self.within_tol(point)
 
     def _fits_nearly(self, point: Point) -> bool:

@@ -11,7 +11,7 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from .._backend import Array
+from .._backend import Array, most, total
 from .._problem import Certificate, Goal, Penalty, Point, ProvingRule
 from .._problem.newton import ALWAYS_FACTORED
 from .._problem.stopping import UNPROVEN_MARGIN, Epsilon
@@ -93,7 +93,7 @@ class QPRule(ProvingRule):
 
     def _far_off(self, point: Point) -> float:
         gained = max(self.goal.origin.objective - point.objective, 0.0)
-        return max(_FAR_OFF_TOLS * self.tol, _LEAST_FAR_OFF) * gained
+        return far_off_share(self.tol) * gained
 
     def _is_far(self, point: Point, bound: _Bound) -> bool:
         return bound.certificate.dual is None or bound.certificate.gap > self._far_off(point) + 2 * bound.rounding
@@ -108,12 +108,12 @@ class QPRule(ProvingRule):
     def _bound(self, point: Point, w: Array, g: Array) -> _Bound:
         """A gᵢ that is outside ±τᵢ by no more than its rounding is forgiven, as if bᵢ were that much different."""
         penalty, errors = self._penalty, self._loss.gradient_errors(w)
-        total, rounding, curvature, curvature_error, length, infeasible = self._loss.backend.apply(
+        summed, rounding, infeasible, curvature, curvature_error, length = self._loss.backend.apply(
             _gap_sums, point.x, point.gradient, w, g, *errors, self._scale, penalty.tau, penalty.lower, penalty.upper
         )
         curvature /= 2
         rounding += curvature_error + point.evaluation.value_error
-        gap = max(curvature, 0.0) + max(total, 0.0) + rounding
+        gap = max(curvature, 0.0) + max(summed, 0.0) + rounding
         is_convex = curvature + curvature_error >= -self._loss.convexity_slack * length  # as far as d shows
         certificate = (
             Certificate(gap, w) if is_convex and not infeasible and gap < math.inf else Certificate(math.inf, None)
@@ -140,27 +140,30 @@ class QPRule(ProvingRule):
             yield self._bound(point, w, g)
 
 
-def _gap_sums(xp: Any, *vectors: Array) -> tuple[Any, ...]:
-    x, gradient, w, g, error, forgivable, scale, tau, lower, upper = vectors
+def far_off_share(tol: float) -> float:
+    return max(_FAR_OFF_TOLS * tol, _LEAST_FAR_OFF)
+
+
+def suprema(xp: Any, x: Array, g: Array, error: Array, forgivable: Array, *terms: Array) -> tuple[Any, Any, Any]:
+    """Their sum, the rounding in that, and whether any is infinite. For `Backend.apply_to_rows`."""
+    tau, lower, upper = terms
     clipped = xp.minimum(xp.maximum(g, -tau), tau)
     slope = xp.where(xp.abs(g - clipped) <= forgivable, clipped, g)
     u = xp.where(slope > tau, lower, xp.where(slope < -tau, upper, xp.minimum(xp.maximum(lower, 0), upper)))
     feasible = xp.isfinite(u)
     u = xp.where(feasible, u, x)
-    terms = slope * (x - u) + tau * (xp.abs(x) - xp.abs(u))
+    values = slope * (x - u) + tau * (xp.abs(x) - xp.abs(u))
     # A coordinate that is pressed firmly on its bound adds nothing, not even rounding.
     firm = (u == x) & (xp.abs(slope) > tau)
     doubt = (error + xp.abs(g - slope)) * ~firm
+    return total(values), total(doubt * (xp.abs(x) + xp.abs(u))), most(~feasible)
+
+
+def _gap_sums(xp: Any, *vectors: Array) -> tuple[Any, ...]:
+    x, gradient, w, g, error, forgivable, scale, *terms = vectors
     d = w - x
     scaled = d * scale
-    return (
-        terms.sum(),
-        doubt @ (xp.abs(x) + xp.abs(u)),
-        d @ (g - gradient),
-        error @ xp.abs(d),
-        scaled @ scaled,
-        (~feasible).any(),
-    )
+    return *suprema(xp, x, g, error, forgivable, *terms), d @ (g - gradient), error @ xp.abs(d), scaled @ scaled
 
 
 def _gap_of(bound: _Bound) -> float:

@@ -29,11 +29,11 @@ class QuadraticForm(Loss):
     def __init__(self, A: Operator, b: Array, *, scale: Array, row_norms: Array, data_eps: float) -> None:
         super().__init__(A, scale)
         self.b = self.linear_term = b.astype(self.dtype, copy=False)
-        self.rank, self._row_norms = self.n, row_norms
+        self.rank, self.row_norms = self.n, row_norms
         #: Scaled curvature down to minus this is the rounding of a semidefinite matrix.
         self.convexity_slack = max(1e-12, 32 * data_eps * math.sqrt(min(self.n, 1000)))
         #: Scaled curvature below this is the rounding of A's entries.
-        self.least_curvature, self._data_eps = _ROUNDING * data_eps, data_eps
+        self.least_curvature, self.data_eps = _ROUNDING * data_eps, max(self.eps, data_eps)
         self.has_float32_data = A.data_dtype == np.float32
         #: A gain that rests on less curvature than this, or a ray on less slope, may be an artefact of that rounding.
         self.doubtful_curvature = self.convexity_slack if self.has_float32_data else 0.0
@@ -41,7 +41,7 @@ class QuadraticForm(Loss):
 
     def evaluate(self, x: Array, reduced: ReducedHessian | None = None) -> Evaluation:
         gradient, doubled, squared_length, largest, linear = self.backend.apply(
-            _gradient_and_sums, x, self.operator.symmetric_product(x), self.b, self._row_norms
+            _gradient_and_sums, x, self.operator.symmetric_product(x), self.b, self.row_norms
         )
         error = self.eps * (self._b_size + largest)
         return Evaluation(
@@ -54,9 +54,9 @@ class QuadraticForm(Loss):
 
     def gradient_errors(self, x: Array) -> tuple[Array, Array]:
         """Bounds on the rounding in each entry of Ax − b: that of the product, and that with the data's own."""
-        squared_length, largest = self.backend.apply(_scaled_sizes, x, self._row_norms)
+        squared_length, largest = self.backend.apply(_scaled_sizes, x, self.row_norms)
         terms = min(math.sqrt(squared_length), math.sqrt(self.operator.row_length) * largest)
-        return self.backend.apply(_roundings, self.b, self._row_norms, terms, self.eps, max(self.eps, self._data_eps))
+        return self.backend.apply(roundings, self.b, self.row_norms, terms, self.eps, self.data_eps)
 
     def restrict(self, index: Array) -> Operator:
         return self.operator.principal(index)
@@ -75,6 +75,12 @@ class QuadraticForm(Loss):
     def entries_cost(self, k: int) -> float:
         """Of a block of order k."""
         return self.backend.rates.gathered_entry * k * k if self.operator.has_entries else k * self.operator.pass_cost
+
+    def block_stack(self, sets: Array) -> Array:
+        return self.operator.entry_stack(sets)
+
+    def stack_cost(self, k: int) -> float:
+        return self.entries_cost(k)
 
     def lines(self, reduced: ReducedHessian) -> Lines:
         return self.operator.hessian_lines(reduced.indices, 1 / in_float64(reduced.scale))
@@ -146,6 +152,7 @@ def _gradient_and_sums(xp: Any, x: Array, product: Array, b: Array, row_norms: A
     return gradient, in_float64(x) @ in_float64(gradient - b), *_scaled_sizes(xp, x, row_norms), b @ x
 
 
-def _roundings(xp: Any, b: Array, row_norms: Array, terms: float, *precisions: float) -> tuple[Array, ...]:
+def roundings(xp: Any, b: Array, row_norms: Array, terms: float, *precisions: float) -> tuple[Array, ...]:
+    """Of each entry of the gradient, for a product whose scaled terms have this norm."""
     size = _ROUNDING * (xp.abs(b) + terms * row_norms)
     return tuple(eps * size for eps in precisions)

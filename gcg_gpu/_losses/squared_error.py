@@ -12,6 +12,11 @@ from .._operators import ALL_ROWS, Centring, LinesCost, Operator, Rows
 from .._problem import Evaluation, Loss, ReducedHessian
 from .._problem.loss import in_float64
 
+#: A residual within this many times its rounding is itself rounding.
+EXACT_FIT = 32
+#: The least norm of a residual. Below it, squares lose digits or vanish.
+LEAST_RESIDUAL = 1e-130
+
 
 class Columns(NamedTuple):
     """What the survey of X and y found. Norms count the ridge too."""
@@ -48,7 +53,7 @@ class KeptGram:
 class SquaredError(Loss):
     """½‖Xx − y‖² + ½ Σ ridgeᵢxᵢ². X and y are centred and weighted already."""
 
-    products_a_step, is_gram = 2, True
+    products_a_step, is_gram, is_nonnegative = 2, True, True
 
     def __init__(self, X: Operator, y: Array, ridge: Array | None, columns: Columns, gram: KeptGram) -> None:
         super().__init__(X, columns.scale)
@@ -107,6 +112,15 @@ class SquaredError(Loss):
 
     def block_cost(self, reduced: ReducedHessian) -> float:
         return reduced.operator.gram_cost(reduced.size)
+
+    def block_stack(self, sets: Array) -> Array:
+        blocks, k = self.operator.gram_stack(sets, Centring()), sets.shape[1]
+        if self.ridge is not None:
+            blocks.reshape(len(sets), -1)[:, :: k + 1] += self.ridge[sets]
+        return blocks
+
+    def stack_cost(self, k: int) -> float:
+        return self.operator.gram_cost(k)
 
     def lines(self, reduced: ReducedHessian) -> Lines:
         return reduced.operator.lines(None, 1 / in_float64(reduced.scale), Centring())

@@ -18,6 +18,8 @@ FILLED = 1 / 4
 
 #: Vectors of length m or n that a solve has alive at once, at most.
 _VECTORS = 40
+#: The columns in a block that serves several sets, at most.
+_UNION = 1024
 
 
 class OutOfTime(Exception):
@@ -257,6 +259,26 @@ class Operator:
         """
         width = self.shape[1] if index is None else index.size
         return self._block_on_host(new, width, lambda piece: self._gram(index, piece, centring, in_float32))
+
+    def entry_stack(self, sets: Array) -> Array:
+        """The principal block for each row of `sets`, on the device, in float64."""
+        return self._stack_from_unions(sets, lambda union: self.entries(union, union))
+
+    def gram_stack(self, sets: Array, centring: Centring) -> Array:
+        """The same of the Gram matrix. `centring` is for all columns."""
+        return self._stack_from_unions(
+            sets, lambda union: self.gram(union, ALL_ROWS, centring.part(slice(None), union))
+        )
+
+    def _stack_from_unions(self, sets: Array, block_of: Callable[[Array], np.ndarray]) -> Array:
+        """One block serves several sets, since a call can cost more than the entries that none of them needs."""
+        sets, (count, k) = self.backend.download(sets), sets.shape
+        stack, step = np.empty((count, k, k)), max(1, _UNION // k)
+        for start in range(0, count, step):
+            union, places = np.unique(sets[start : start + step], return_inverse=True)
+            places = places.reshape(-1, k)
+            stack[start : start + step] = block_of(self.backend.upload(union))[places[:, :, None], places[:, None, :]]
+        return self.backend.upload(stack)
 
     def _block_on_host(self, rows: Rows, width: int, compute: Callable[[Any], Array]) -> np.ndarray:
         """A block can be larger than the matrix, so a GPU forms it a tile at a time."""

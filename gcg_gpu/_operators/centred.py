@@ -43,6 +43,9 @@ class Centred(Operator):
             index, new, self._centring if index is None else self._centring.part(slice(None), index), in_float32
         )
 
+    def gram_stack(self, sets: Array, centring: Centring) -> Array:
+        return self._raw.gram_stack(sets, self._centring)
+
     def gram_cost(self, k: int) -> float:
         return self._raw.gram_cost(k)
 

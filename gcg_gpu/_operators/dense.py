@@ -29,6 +29,8 @@ _COMPACT_SHARE = 1 / 2
 _SPARE_SHARE = 0.15
 #: On the host, a slab of rows for a Gram block has this many tiles' entries and at least this many rows, for BLAS.
 _TILES_A_SLAB, _MIN_SLAB_ROWS = 4, 256
+#: On a GPU, a slab for a stack of Gram blocks takes this much at most.
+_STACK_SLAB_BYTES = 1 << 27
 #: Up to this share of the columns are quicker to gather for a product, in pieces of this size, than to pass over all.
 _FEW_COLUMNS, _CACHED_ENTRIES, _MIN_MATMUL_COLUMNS = {"F": 1 / 2, "C": 1 / 32}, 1 << 15, 64
 #: With under this share of a vector's entries nonzero, it pays to skip the others.
@@ -316,6 +318,24 @@ class Dense(Operator):
         order = np.concatenate([np.delete(np.arange(index.size), new), new])
         rows = self._gram(index[order], slice(index.size - new.size, None), centring.part(_ALL, order), in_float32)
         return rows.take(np.argsort(order), axis=1)
+
+    def entry_stack(self, sets: Array) -> Array:
+        matrix = self._array.T if self._by_columns else self._array  # read along the fast axis
+        return matrix[sets[:, :, None], sets[:, None, :]].astype(np.float64, copy=False)
+
+    def gram_stack(self, sets: Array, centring: Centring) -> Array:
+        (count, k), on_host = sets.shape, self.backend is CPU
+        grams = self.backend.xp.zeros((count, k, k))
+        # On the host, columns are multiplied while they are in the cache. A GPU takes all sets at once.
+        step = max(1, self._tile_entries // (k * self.shape[0])) if on_host else count
+        slab_entries = (
+            _TILES_A_SLAB * self._tile_entries if on_host else self.backend.workspace(_STACK_SLAB_BYTES, np.inf, 0) // 8
+        )
+        for start in range(0, count, step):
+            index = sets[start : start + step].ravel()
+            for slab in self._slabs(index, centring.part(_ALL, index), max(1, slab_entries // index.size), np.float64):
+                self.backend.add_grams(grams[start : start + step], slab)
+        return grams
 
     def gram_cost(self, k: int) -> float:
         return self.backend.rates.dense_gram(self.shape[0], k)

@@ -24,6 +24,12 @@ from .survey import Survey
 _LARGEST_INT32 = (1 << 31) - 1
 
 
+def _about_means(gram: Array, total_weight: Array, down: tuple[Array, Array], across: tuple[Array, Array]) -> Array:
+    """`down` and `across` are the weighted sums and the means of the columns behind the block's rows and columns."""
+    (row_sums, row_means), (sums, means) = down, across
+    return gram - row_sums * means - row_means * (sums - total_weight * means)
+
+
 class Sparse(Operator):
     takes_batches = True
 
@@ -134,9 +140,25 @@ class Sparse(Operator):
         gram = self.backend.sparse_gram(block, new, roots, self._tile_entries)
         if means is None:
             return gram
-        roots = xp.ones(self.shape[0]) if roots is None else roots
-        sums = block.T @ (roots * roots)
-        return gram - sums[new][:, None] * means - means[new][:, None] * (sums - (roots @ roots) * means)
+        weights = xp.ones(self.shape[0]) if roots is None else roots * roots
+        sums = block.T @ weights
+        return _about_means(gram, weights.sum(), (sums[new][:, None], means[new][:, None]), (sums, means))
+
+    def entry_stack(self, sets: Array) -> Array:
+        xp, (count, k) = self.backend.xp, sets.shape
+        rows, columns = xp.repeat(sets, k, axis=1).ravel(), xp.tile(sets, (1, k)).ravel()
+        return xp.asarray(self._matrix[rows, columns], dtype=np.float64).reshape(count, k, k)
+
+    def gram_stack(self, sets: Array, centring: Centring) -> Array:
+        transposed, (means, roots) = self.in_float64()._layouts[1], centring
+        weights = self.backend.xp.ones(self.shape[0]) if roots is None else roots * roots
+        if (grams := self.backend.sparse_grams(transposed, sets, weights)) is None:
+            return super().gram_stack(sets, centring)
+        if means is None:
+            return grams
+        sums, means = (transposed @ weights)[sets], means[sets]
+        down, across = (sums[:, :, None], means[:, :, None]), (sums[:, None, :], means[:, None, :])
+        return _about_means(grams, weights.sum(), down, across)
 
     def gram_cost(self, k: int) -> float:
         stored = self._matrix.nnz * k / self.shape[1]

@@ -1,12 +1,13 @@
-"""A prepared problem: the placed matrix, its survey and the method's state, under single solves, paths and folds."""
+"""A prepared problem: the placed matrix, its survey and the method's state, under solves, paths, folds and batches."""
 
 from .lasso import PreparedLasso
 from .lasso_model import Observations
 from .options import METHODS, Options
 from .path import Levels
-from .prepared import PenaltyInput
+from .prepared import PenaltyInput, Prepared
 from .qp import PreparedQP
 from .regression import Fold, Regression
+from .sequence import Sequence
 
 __all__ = [
     "METHODS",
@@ -15,7 +16,9 @@ __all__ = [
     "Observations",
     "Options",
     "PenaltyInput",
+    "Prepared",
     "PreparedLasso",
     "PreparedQP",
     "Regression",
+    "Sequence",
 ]

@@ -13,9 +13,10 @@ from .._problem import Problem
 from .._result import Path
 from ..methods import Auto
 from .lasso_model import LassoModel, Observations
+from .on_device import OnDevice
 from .options import Options
 from .path import Levels, PathSolver
-from .prepared import OnDevice, PenaltyInput, Prepared
+from .prepared import PenaltyInput, Prepared
 from .solve import Solve
 
 _PREDICTION_BYTES = 1 << 27
@@ -40,7 +41,7 @@ class PreparedLasso(Prepared[LassoModel]):
     def observing(self, **changes: object) -> "PreparedLasso":
         """With other `Observations`, such as a fold's weights, on the same placed matrix."""
         observations = self.observations._replace(**changes)  # type: ignore[arg-type]
-        return PreparedLasso(self.matrix, observations, self._penalty, ridge=self.ridge, standardize=self.standardize)
+        return PreparedLasso(self.matrix, observations, self.penalty, ridge=self.ridge, standardize=self.standardize)
 
     def fold(self, weights: Array) -> "PreparedLasso":
         """With the weight 0 on the rows that are held out."""
@@ -49,10 +50,10 @@ class PreparedLasso(Prepared[LassoModel]):
         return fold
 
     def total_weight(self) -> float:
-        return self._run(lambda on_device: on_device.model.total_weight)
+        return self.run(lambda on_device: on_device.model.total_weight)
 
     def deviations(self) -> Array:
-        return self._run(lambda on_device: on_device.model.backend.download(on_device.model.deviations()))
+        return self.run(lambda on_device: on_device.model.backend.download(on_device.model.deviations()))
 
     def largest_multiple(self, options: Options) -> float:
         """τ_max, as a multiple of τ. A coefficient whose bounds keep it from the way it is pulled does not raise it."""
@@ -68,7 +69,7 @@ class PreparedLasso(Prepared[LassoModel]):
                 point = problem.point(solve.point.x, solve.point.evaluation)
             return float((xp.abs(point.v) / xp.where(penalised, penalty.tau, xp.inf)).max())
 
-        return self._run(job, options)
+        return self.run(job, options)
 
     def path(
         self,
@@ -84,7 +85,7 @@ class PreparedLasso(Prepared[LassoModel]):
             path = PathSolver(on_device.model, on_device.penalty, solver, options, self.matrix.home)
             return path.solve(levels, x0, advance)
 
-        return self._run(job, options)
+        return self.run(job, options)
 
     def mean_squared_errors(self, coefs: Array, intercepts: Array, y: Array, weights: Array) -> Array:
         """Of each row of `coefs`. All arrays are on the host."""

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,15 +11,15 @@ from numpy.typing import ArrayLike
 from .._backend import CPU, Array
 from .._inputs.checks import as_vector, as_weights
 from .._losses import LeastSquares
-from .._losses.squared_error import Columns, KeptGram
+from .._losses.squared_error import LEAST_RESIDUAL, Columns, KeptGram
 from .._operators import ALL_ROWS, Centred, Centring, Operator
-from .._problem import Penalty, Swept
+from .._problem import Penalty, Sides, Swept
 from .model import Model, scale_from
 
 #: A mean is taken out of X's own entries if its square is this many times the column's variance: float32; float64.
 _LARGE_MEAN32, _LARGE_MEAN = 1e2, 1e6
-#: The least squared norm of a column, and the least norm of a residual. Below them, squares lose digits or vanish.
-_LEAST_SQUARE, _LEAST_RESIDUAL = 1e-280, 1e-130
+#: The least squared norm of a column. Below it, squares lose digits or vanish.
+_LEAST_SQUARE = 1e-280
 #: A probe of this size shows entries that small.
 _MAGNIFIER = 1e140
 #: X is tall with this many rows for each column.
@@ -29,9 +29,9 @@ _LEAST_KEPT = 0.25
 
 
 class Observations(NamedTuple):
-    """What is fitted, as the user gave it."""
+    """What is fitted, as the user gave it. With no y, they are for `observe` and `solve_many`."""
 
-    y: ArrayLike
+    y: ArrayLike | None
     sample_weight: ArrayLike | None = None
     fit_intercept: bool = False
 
@@ -42,8 +42,8 @@ class LassoModel(Model):
     def __init__(self, X: Operator, observations: Observations, ridge: float = 0.0, standardize: bool = False) -> None:
         super().__init__(X)
         xp, m = X.backend.xp, X.shape[0]
-        y = as_vector(observations.y, "y", m, X.backend, per="row of X")
-        weights = as_weights(observations.sample_weight, m, X.backend)
+        y = X.backend.gaussian(m, seed=5) if observations.y is None else self.checked(observations.y)
+        self._weights = weights = as_weights(observations.sample_weight, m, X.backend)
         if not X.has_entries:
             _check_adjoint(X.in_float64())
             if standardize and not X.has_exact_norms:
@@ -61,14 +61,47 @@ class LassoModel(Model):
         else:
             self._survey(y, weights, reference=None)
             self._uncentred_squares = self._squares
-        self._empty, self._weights = self._squares < _LEAST_SQUARE, weights
+        self._empty = self._squares < _LEAST_SQUARE
         self._has_empty_columns = bool(self._empty.any())
+        self._ridge = ridge
+        self._take_y(y)
+        self._build_losses()
+
+    def checked(self, y: ArrayLike) -> Array:
+        return as_vector(y, "y", self.operator.shape[0], self.backend, per="row of X")
+
+    def observe(self, y: ArrayLike) -> None:
+        y = self.checked(y)
+        if self._means is not None:
+            y, mean = self._about_mean(y)
+            self._y_mean = float(mean[0])
+        self._take_y(y)
+        self._correlation, self._gram = self.loss.operator.rmatvec(self._y), KeptGram()
+        self._build_losses()
+
+    def sides(self, ys: Array) -> tuple[Sides, Any]:
+        roots = self._centring.root_weights
+        if self._means is None:
+            return Sides(ys if roots is None else ys * roots), None
+        ys, column = self._about_mean(ys)
+        means: Any = float(column[0]) if ys.ndim == 1 else column
+        return Sides(ys if roots is None else ys * roots, abs(means) * math.sqrt(self.total_weight)), means
+
+    def intercepts_for(self, means: Any, xs: Array) -> Array:
+        return (means if xs.ndim == 1 else means[:, 0]) - xs @ self._means
+
+    def _about_mean(self, ys: Array) -> tuple[Array, Array]:
+        """Also the mean, or a column of them. A constant y becomes exactly 0."""
+        reference = ys[..., self._reference_row : self._reference_row + 1]
+        ys = ys - reference
+        shift = (ys.sum(axis=-1) if self._weights is None else ys @ self._weights)[..., None] / self.total_weight
+        return ys - shift, reference + shift
+
+    def _take_y(self, y: Array) -> None:
         self._y = y if self._centring.root_weights is None else y * self._centring.root_weights
         self._y_square = float(self._y @ self._y)
         if not math.isfinite(self._y_square):
             raise ValueError("y holds a value too large to square")
-        self._ridge = ridge
-        self._build_losses()
 
     def _survey(self, y: Array, weights: Array | None, reference: Array | None) -> Array | None:
         """Note the columns' squares and Xᵀy, about a reference row. Returns the columns' sums about it."""
@@ -85,11 +118,9 @@ class LassoModel(Model):
         """Returns y about its mean."""
         xp, X, total = self.backend.xp, self._X, self.total_weight
         # Sums about one of the rows are exactly 0 for a constant column, and keep their digits beside a large mean.
-        row = 0 if weights is None else int(xp.argmax(weights))
-        reference, y_reference = X.row(row), float(y[row])
-        y = y - y_reference
-        y_shift = float(y.sum() if weights is None else weights @ y) / total
-        y, self._y_mean = y - y_shift, y_reference + y_shift
+        self._reference_row = 0 if weights is None else int(xp.argmax(weights))
+        reference, (y, y_mean) = X.row(self._reference_row), self._about_mean(y)
+        self._y_mean = float(y_mean[0])
 
         sums = self._survey(y, weights, reference)
         assert sums is not None
@@ -191,6 +222,14 @@ class LassoModel(Model):
             self._build_losses()
         return penalty.holding(self._empty, origin)
 
+    def is_sound(self, penalty: Penalty) -> bool:
+        if self._has_empty_columns:
+            try:
+                self.refuse_underflow(penalty)
+            except ValueError:  # a solve says it, if it holds for its own y
+                return False
+        return True
+
     def presolve(self, penalty: Penalty, x: Array) -> Array:
         self.refuse_underflow(penalty)
         return x
@@ -198,12 +237,12 @@ class LassoModel(Model):
     def refuse_underflow(self, penalty: Penalty) -> None:
         """Numbers too small to square count as 0. That is an error unless the penalty holds their coefficients."""
         xp = self.backend.xp
-        if self._y_square >= _LEAST_RESIDUAL**2 and not self._has_empty_columns:
+        if self._y_square >= LEAST_RESIDUAL**2 and not self._has_empty_columns:
             return
         largest_y, pushed = self.backend.floats(xp.abs(self._y).max(), xp.abs(penalty.origin()) @ self.loss.scale)
         largest_residual = largest_y * math.sqrt(self._y.size) + pushed
         may_move = self._movable & ~self._empty & (penalty.tau <= self.loss.scale * largest_residual)
-        if 0 < largest_residual < _LEAST_RESIDUAL and bool(may_move.any()):
+        if 0 < largest_residual < LEAST_RESIDUAL and bool(may_move.any()):
             raise ValueError("y is too small to square; multiply it, with tau and any bounds, by a large number")
         if self._ridge > 0 or largest_residual == 0:
             return

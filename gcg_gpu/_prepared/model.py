@@ -1,10 +1,13 @@
 """What a survey of the matrix leads to: a loss with its scaling, and what can be settled before any iteration."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._backend import Array, Backend
 from .._operators import Operator
-from .._problem import Loss, Penalty
+from .._problem import Loss, Penalty, Sides
 
 #: float32 is used for data whose sizes lie between these: products of three or four must neither overflow nor vanish.
 _FLOAT32_RANGE = 1e-5, 1e6
@@ -23,6 +26,25 @@ class Model:
     def adjust(self, penalty: Penalty) -> Penalty:
         """The user's penalty, as this loss needs it."""
         return penalty
+
+    def checked(self, y: ArrayLike) -> Array:
+        """A right-hand side, on the device."""
+        raise NotImplementedError
+
+    def observe(self, y: ArrayLike) -> None:
+        """Build the losses for another right-hand side, with no new survey."""
+        raise NotImplementedError
+
+    def sides(self, ys: Array) -> tuple[Sides, Any]:
+        """One right-hand side or a stack of them, as the loss takes them; and their means, if there is an intercept."""
+        return Sides(ys), None
+
+    def intercepts_for(self, means: Any, xs: Array) -> Array:
+        raise NotImplementedError
+
+    def is_sound(self, penalty: Penalty) -> bool:
+        """False if `presolve` would stop, whatever the right-hand side."""
+        return True
 
     def presolve(self, penalty: Penalty, x: Array) -> Array:
         """A start that is no worse than x. Raises `Stop` if the problem is plainly not solvable."""

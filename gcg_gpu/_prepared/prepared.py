@@ -1,23 +1,22 @@
 """A problem that is checked, placed and surveyed once, for any number of solves."""
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 from numpy.typing import ArrayLike
 
-from .._inputs import Placement
+from .._backend import Array
+from .._inputs import MatrixLike, Placement, RightHandSides
 from .._inputs.checks import as_penalty
 from .._operators import Operator
-from .._problem import Penalty
-from .._result import Result
-from ..methods._base import Method, Solver
-from .model import Model
+from .._result import Batch, Result
+from .batch import BatchSolve
+from .on_device import M, OnDevice
 from .options import Options
 from .solve import Solve
 
 T = TypeVar("T")
-M = TypeVar("M", bound=Model)
 
 
 class PenaltyInput(NamedTuple):
@@ -29,27 +28,14 @@ class PenaltyInput(NamedTuple):
     name: str = "tau"
 
 
-@dataclass
-class OnDevice(Generic[M]):
-    """All that a prepared problem keeps where it is solved. It is built anew if the device gives out."""
-
-    model: M
-    penalty: Penalty
-    _solvers: dict[tuple[Method, bool], Solver] = field(default_factory=dict)
-
-    def solver(self, method: Method, for_path: bool = False) -> Solver:
-        """It holds the working set, the block of the Hessian and the face's factor."""
-        key = method, for_path
-        if key not in self._solvers:
-            self._solvers = {key: method._solver(for_path)}  # a block can be large, so one is enough
-        return self._solvers[key]
-
-
 class Prepared(Generic[M]):
     """Nothing is done until the first job. Several of these can share one placed matrix, as folds and targets do."""
 
+    side_name, matrix_name = "y", "X"
+
     def __init__(self, matrix: Placement, penalty: PenaltyInput) -> None:
-        self.matrix, self._penalty = matrix, penalty
+        self.matrix, self.penalty = matrix, penalty
+        self._twin: Self | None = None
 
     def solve(self, options: Options, x0: ArrayLike | None = None, multiple: float = 1.0) -> Result:
         """At this multiple of τ."""
@@ -58,12 +44,29 @@ class Prepared(Generic[M]):
         def job(on_device: OnDevice[M]) -> Result:
             return solve(on_device.model, on_device.penalty.times(multiple), on_device.solver(options.method))
 
-        return self._run(job, options, let_go=solve.leave_device)
+        return self.run(job, options, let_go=solve.leave_device)
+
+    def solve_many(
+        self, Y: MatrixLike, options: Options, advance: Callable[[int], None] | None = None
+    ) -> tuple[Batch, Array]:
+        """For each column in the place of its own right-hand side, which is lost. Also returns their iterations."""
+        name, source = self.side_name.upper(), self.matrix.source
+        sides = RightHandSides(Y, name, source.shape[0], per=f"row of {self.matrix_name}")
+        solve = BatchSolve(sides, options, self.matrix.home_beside(Y, name), advance)
+        source.tally.products = 0
+        return self.for_columns(sides.count).run(solve, options), solve.n_iters
+
+    def for_columns(self, count: int) -> Self:
+        """Itself; or its twin on a GPU, if so many right-hand sides pay for one where a few would not."""
+        if self._twin is None and (matrix := self.matrix.for_columns(count)) is not None:
+            self._twin = copy.copy(self)
+            self._twin.matrix = matrix
+        return self._twin if self._twin is not None and self.matrix.gains_for_columns(count) else self
 
     def _survey(self, matrix: Operator) -> M:
         raise NotImplementedError
 
-    def _run(
+    def run(
         self, job: Callable[[OnDevice[M]], T], options: Options | None = None, let_go: Callable[[], None] = lambda: None
     ) -> T:
         """`let_go` drops what the job itself keeps on the device. See `Placement.run`."""
@@ -78,7 +81,7 @@ class Prepared(Generic[M]):
     def _ready(self, matrix: Operator) -> OnDevice[M]:
         on_device = self.matrix.kept.get(self)
         if on_device is None or on_device.model.operator is not matrix:
-            tau, lower, upper, name = self._penalty
+            tau, lower, upper, name = self.penalty
             penalty = as_penalty(tau, lower, upper, matrix.shape[1], matrix.backend, name)
             model = self._survey(matrix)
             self.matrix.kept[self] = on_device = OnDevice(model, model.adjust(penalty))

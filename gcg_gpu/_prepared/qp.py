@@ -1,6 +1,7 @@
 """A quadratic program from checked input: its scaling, its symmetry and, where that is cheap, its convexity."""
 
 import math
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,12 +23,14 @@ _CONVEXITY_CHECKED_UP_TO = 1000
 class QPModel(Model):
     loss: Quadratic
 
-    def __init__(self, A: Operator, b: ArrayLike) -> None:
+    def __init__(self, A: Operator, b: ArrayLike | None) -> None:
         super().__init__(A)
         backend, xp, n, A64 = A.backend, A.backend.xp, A.shape[0], A.in_float64()
         if A.shape[1] != n:
             raise ValueError(f"A must be square, but has the shape {A.shape}")
-        b = as_vector(b, "b", n, backend, per="row of A")
+        b = xp.zeros(n) if b is None else self.checked(b)
+        #: The coordinates on which A has been seen to be convex.
+        self._convex_on = xp.zeros(n, dtype=bool)
         self._diagonal = A.diagonal()
         self._entries: Array | None = None  # of a small A that has only products, on the host
         if self._diagonal is None and n <= _CONVEXITY_CHECKED_UP_TO:
@@ -45,27 +48,46 @@ class QPModel(Model):
             row_norms = scale * (self._diagonal != 0)
         eps = float(np.finfo(A.data_dtype).eps)
         _check_symmetry(A64, scale, eps)
-        self.loss = Quadratic(A64, b, scale=scale, row_norms=row_norms, data_eps=eps)
-        if self._suits_float32(scale, float(xp.abs(b).max())):
-            self.loss32 = Quadratic(A, b, scale=scale, row_norms=row_norms, data_eps=eps)
+        self._loss_on = partial(Quadratic, scale=scale, row_norms=row_norms, data_eps=eps)
+        self._build_losses(b)
+
+    def checked(self, y: ArrayLike) -> Array:
+        return as_vector(y, "b", self.operator.shape[0], self.backend, per="row of A")
+
+    def observe(self, y: ArrayLike) -> None:
+        self._build_losses(self.checked(y))
+
+    def _build_losses(self, b: Array) -> None:
+        self.loss = self._loss_on(self.operator.in_float64(), b)
+        has_float32_stage = self._suits_float32(self.loss.scale, float(self.backend.xp.abs(b).max()))
+        self.loss32 = self._loss_on(self.operator, b) if has_float32_stage else None
+
+    def is_sound(self, penalty: Penalty) -> bool:
+        if self.unfinished or self._diagonal is None:
+            return not self.unfinished
+        movable = penalty.lower < penalty.upper
+        if bool((movable & ~self._convex_on).any()):
+            if bool((movable & (self._diagonal < 0)).any()) or not self._convex(movable):
+                return False
+            # A zero on the diagonal of a convex problem means a zero row.
+            if bool((linear := movable & (self._diagonal == 0)).any()):
+                probe = self.loss.product(self.backend.gaussian(movable.size, seed=3) * movable)
+                if bool((linear & (probe != 0)).any()):
+                    return False
+            self._convex_on = movable
+        return True
 
     def presolve(self, penalty: Penalty, x: Array) -> Array:
-        if self.unfinished:
-            raise Stop(Status.max_time)
+        if not self.is_sound(penalty):
+            raise Stop(Status.max_time if self.unfinished else Status.nonconvex)
         if self._diagonal is None:
             return x
-        movable = penalty.lower < penalty.upper
-        if bool((movable & (self._diagonal < 0)).any()) or not self._convex(movable):
-            raise Stop(Status.nonconvex)
-        linear = movable & (self._diagonal == 0)
+        linear = (penalty.lower < penalty.upper) & (self._diagonal == 0)
         return self._solve_linear_coordinates(penalty, x, linear) if bool(linear.any()) else x
 
     def _solve_linear_coordinates(self, penalty: Penalty, x: Array, linear: Array) -> Array:
-        """A zero on the diagonal of a convex problem means a zero row: F is piecewise linear there."""
+        """Those whose rows of A are 0."""
         xp, gradient = self.backend.xp, self.loss.evaluate(x).gradient
-        probe = self.loss.product(self.backend.gaussian(x.size, seed=3) * (penalty.lower < penalty.upper))
-        if bool((linear & (probe != 0)).any()):
-            raise Stop(Status.nonconvex)
         down, up = linear & (gradient > penalty.tau), linear & (gradient < -penalty.tau)
         best = xp.where(down, penalty.lower, xp.where(up, penalty.upper, xp.where(linear, penalty.origin(), x)))
         if not bool(xp.isfinite(best).all()):
@@ -103,7 +125,11 @@ def _check_symmetry(A: Operator, scale: Array, eps: float) -> None:
 
 
 class PreparedQP(Prepared[QPModel]):
-    def __init__(self, A: Placement, b: ArrayLike, penalty: PenaltyInput) -> None:
+    """With no b, it is for `observe` and `solve_many`."""
+
+    side_name, matrix_name = "b", "A"
+
+    def __init__(self, A: Placement, b: ArrayLike | None, penalty: PenaltyInput) -> None:
         super().__init__(A, penalty)
         self._b = b
 

@@ -5,6 +5,7 @@ from .penalty import Face, Penalty
 from .point import Certificate, Evaluation, Point, Refinement
 from .problem import Problem
 from .run import Limits, Run
+from .stack import Judged, Sides, Stack, StackedProblem
 from .stopping import Goal, ProvingRule, Stop, StoppingRule, Tolerance
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "Evaluation",
     "Face",
     "Goal",
+    "Judged",
     "Limits",
     "Loss",
     "Penalty",
@@ -22,6 +24,9 @@ __all__ = [
     "ReducedHessian",
     "Refinement",
     "Run",
+    "Sides",
+    "Stack",
+    "StackedProblem",
     "Stages",
     "Stop",
     "StoppingRule",

@@ -15,6 +15,7 @@ from .._backend import Aggregates, Array, BandFactor, Lines
 from .._operators import ALL_ROWS, LinesCost, Operator, Rows
 from .penalty import Penalty
 from .point import Evaluation
+from .stack import StackedProblem
 from .stopping import Goal, StoppingRule, Tolerance
 
 
@@ -125,6 +126,8 @@ class Loss:
     gains_from_float32_blocks = False
     #: True if the Hessian is XᵀX and the ridge, for X the operator.
     is_gram = False
+    #: True if F ≥ 0, so that the objective itself is a gap.
+    is_nonnegative = False
     #: An upper bound on the Hessian's rank.
     rank: int
     #: Minus the gradient at 0.
@@ -183,6 +186,14 @@ class Loss:
     def block_cost(self, reduced: ReducedHessian) -> float:
         raise NotImplementedError
 
+    def block_stack(self, sets: Array) -> Array:
+        """The Hessian on each row of `sets`, on the device, in float64."""
+        raise NotImplementedError
+
+    def stack_cost(self, k: int) -> float:
+        """Of one such block of order k."""
+        raise NotImplementedError
+
     def lines(self, reduced: ReducedHessian) -> Lines:
         """What coordinate descent reads the Hessian from, without the ridge."""
         raise NotImplementedError
@@ -219,6 +230,10 @@ class Loss:
     def prove_many(self, penalty: Penalty, stages: Stages, swept: Swept, tolerance: Tolerance) -> Proofs:
         """For paths, with one pass over the matrix at most."""
         raise NotImplementedError
+
+    def stacked(self, penalty: Penalty, tolerance: Tolerance) -> StackedProblem | None:
+        """For other right-hand sides. None unless they all share the Hessian."""
+        return None
 
 
 def in_float64(vector: Array) -> Array:

@@ -7,10 +7,7 @@ from .._backend import Array
 from .loss import Loss, ReducedHessian
 from .penalty import Face, Penalty
 from .point import Evaluation, Point
-from .stopping import Goal, StoppingRule, Tolerance
-
-#: A problem's size is at least this share of the terms that its gradient is a sum of.
-_LEAST_SIZE = 1e-8
+from .stopping import LEAST_SIZE, Goal, StoppingRule, Tolerance
 
 
 class Problem:
@@ -50,7 +47,7 @@ class Problem:
         v = origin.v if origin.norms.scaled > 0 else None
         force = self.backend.apply(_largest_force, origin.gradient, at_zero, loss.scale, v)
         # The force can be mere rounding, as when y is orthogonal to every column.
-        least = _LEAST_SIZE * origin.evaluation.gradient_error / loss.eps
+        least = LEAST_SIZE * origin.evaluation.gradient_error / loss.eps
         return max(force, least) or 1.0
 
 

@@ -11,9 +11,11 @@ from .._result import Status
 from .point import Point, Refinement
 
 #: Rounding of up to this many eps, relative to the problem's size, casts no doubt on a small subgradient.
-_HARMLESS_ROUNDING = 8
+HARMLESS_ROUNDING = 8
+#: A problem's size is at least this share of the terms that its gradient is a sum of.
+LEAST_SIZE = 1e-8
 #: A subgradient within this many times its rounding cannot be made smaller.
-_ROUNDING_FLOOR = 100
+ROUNDING_FLOOR = 100
 #: With no proof that can be used, a solve goes on to this fraction of `tol`, in case one turns up.
 UNPROVEN_MARGIN = 1e-3
 #: After a proof has failed, the subgradient must fall by this factor before the next.
@@ -31,6 +33,11 @@ class Tolerance(NamedTuple):
 
     def times(self, factor: float) -> "Tolerance":
         return Tolerance(factor * self.relative, factor * self.absolute)
+
+    @property
+    def slack(self) -> float:
+        """A subgradient within this share of τ is too small to matter to a duality gap."""
+        return min(0.01 * self.relative, 1e-8)
 
     def allowed_gap(self, objective: float) -> float:
         return max(self.absolute, self.relative * objective)
@@ -69,12 +76,12 @@ class StoppingRule:
         """Optimality ≤ tol, and not by the luck of rounding, as it can be where x is huge."""
         if point is self.goal.origin and point.norms.scaled == 0:
             return True
-        harmless = _HARMLESS_ROUNDING * self._eps * self.goal.size
+        harmless = HARMLESS_ROUNDING * self._eps * self.goal.size
         doubt = max(point.evaluation.gradient_error - harmless, 0) if self._in_float64 else 0
         return point.norms.scaled + doubt <= self.tol * self.goal.size
 
     def is_at_floor(self, point: Point) -> bool:
-        return point.norms.scaled <= _ROUNDING_FLOOR * point.evaluation.gradient_error
+        return point.norms.scaled <= ROUNDING_FLOOR * point.evaluation.gradient_error
 
     def epsilon(self, point: Point, objective: float) -> Epsilon:
         """|vᵢ| within it is enough to stop.

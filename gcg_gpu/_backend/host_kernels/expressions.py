@@ -56,7 +56,7 @@ _PROGRAMS = _Programs()
 
 
 def apply(function: Callable[..., Any], arguments: tuple[Any, ...], by_rows: bool = False) -> Any:
-    """As `Backend.apply` or `apply_to_rows`. None unless every array is packed, not empty, and of floats or booleans."""
+    """As `Backend.apply` or `apply_to_rows`. None unless all arrays are packed, not empty, and float or bool."""
     return compiled.apply(_PROGRAMS, np.empty, function, arguments, by_rows)
 
 

@@ -4,7 +4,8 @@ its boundary. Start reading at `rounds.py`, with docs/methods.md open."""
 from dataclasses import dataclass
 from typing import ClassVar
 
-from .._base import Method, Solver
+from .._base import ManySides, Method, Solver
+from .many_sides import SharedBlock
 from .rounds import Rounds
 
 
@@ -16,3 +17,6 @@ class Auto(Method):
 
     def _solver(self, for_path: bool = False) -> Solver:
         return Rounds(for_path)
+
+    def _many_sides(self) -> ManySides:
+        return SharedBlock()

@@ -89,7 +89,7 @@ class DenseFactor:
         vectors = BlockVectors.of(np.array(backend.download_all(*rows), dtype=np.float64))
         self._factor.reserve(vectors, reduced.loss.rank)
 
-        final_slack = min(0.01 * run.rule.tol, 1e-8)  # too small to matter to the gap
+        final_slack = run.rule.goal.tolerance.slack
         tau, answers = vectors.tau.copy(), np.empty((len(multiples), reduced.size))
         for row, multiple in enumerate(multiples):
             vectors.tau[:] = multiple * tau

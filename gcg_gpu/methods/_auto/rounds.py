@@ -21,7 +21,7 @@ from .working_set import WorkingSet
 #: From a cold start, each round multiplies τ by this, from τ_max down to the last multiple.
 _CONTINUATION, _LAST_MULTIPLE = 0.3, 1.5
 #: A sparse QP up to this size is quickest as one dense block.
-_SMALL_SPARSE = 200
+SMALL_SPARSE = 200
 #: Rounds without progress that end a run: on a working set; on a sparse Hessian; on the way to τ, where F may rise.
 _PATIENCE, _SPARSE_PATIENCE, _CONTINUATION_PATIENCE = 4, 8, 1000
 #: After this many of them, the other face solvers have had their chance.
@@ -111,7 +111,7 @@ class Rounds(Solver):
 
     def _new_plan(self, problem: Problem) -> _Plan:
         working_set = WorkingSet(problem, may_be_ample=not self._for_path)
-        factor = problem.loss.band_factor() if problem.n > _SMALL_SPARSE else None
+        factor = problem.loss.band_factor() if problem.n > SMALL_SPARSE else None
         if not problem.loss.operator.has_entries and problem.loss.rank >= min(problem.n, _LOW_RANK):
             turns = Turns(is_changing=True, entry=_ENTRY_STEPS * ReducedHessian(problem.loss).cg_step_cost())
             by_products: list[FaceSolver] = [RivalFactor(self._dense_factor), WholeMomentum(turns), WholeCG(turns)]
