@@ -14,7 +14,10 @@ _WIDE = np.longdouble
 
 
 class Judge:
-    """Least squares is weighted and centred here, so that the rest need not know."""
+    """Least squares is weighted and centred here, so that the rest need not know.
+
+    A column of a batch has no dual point or ray. Its gap is set against other solvers' answers alone.
+    """
 
     def __init__(self, case: Case, result: gcg_gpu.Result) -> None:
         self.case, self.result, self.x = case, result, result.x.astype(_WIDE)
@@ -48,7 +51,7 @@ class Judge:
         if (self.x < self.lower).any() or (self.x > self.upper).any():
             return "outside the bounds"
         if result.status == "unbounded":
-            return None if self._is_ray(result.ray.astype(_WIDE)) else "no ray"
+            return None if result.ray is None or self._is_ray(result.ray.astype(_WIDE)) else "no ray"
         if result.status == "nonconvex":
             return "every A here is semidefinite to rounding"
         return self._false_of_qp() if self.case.is_qp else self._false_of_least_squares()
@@ -68,10 +71,10 @@ class Judge:
     def _false_of_qp(self) -> str | None:
         result, x = self.result, self.x
         if result.gap is not None:
-            w, known = result.dual.astype(_WIDE), self.case.x.astype(_WIDE)
+            w, known = x if result.dual is None else result.dual.astype(_WIDE), self.case.x.astype(_WIDE)
             forgiven = 8 * self.data_eps * (np.abs(self.b) + self.scale * np.sqrt(np.sum((self.scale * w) ** 2)))
             proven = (x - w) @ self.A @ (x - w) / 2 + self._separable_gap(self.b - self.A @ w, forgiven)
-            if proven > result.gap * (1 + 1e-6) + np.finfo(float).tiny:
+            if result.dual is not None and proven > result.gap * (1 + 1e-6) + np.finfo(float).tiny:
                 return "the dual point does not prove the gap"
             slack = 0 if self.case.kind == RANDOM_B else forgiven @ np.abs(known) + np.finfo(float).tiny
             slack += 8 * self.data_eps * np.sum((self.scale * (known - w)) ** 2)  # A may be that indefinite
@@ -91,7 +94,9 @@ class Judge:
         value = self.objective(x)
         if result.gap is None:
             return "optimal with no proof" if result.status == "optimal" else None
-        theta = np.divide(result.dual, self.roots, out=np.zeros_like(self.v), where=self.roots > 0)
+        theta = self.v - self.M @ x
+        if result.dual is not None:
+            theta = np.divide(result.dual, self.roots, out=np.zeros_like(self.v), where=self.roots > 0)
         forgiven = 9 * self.eps * self.norms * np.sqrt(theta @ theta)
         for other in [self.case.x.astype(_WIDE), *self._independent_answers()]:
             rounding = self.eps**2 * (self.v @ self.v) / 100  # of the centring here
@@ -100,6 +105,7 @@ class Judge:
         if result.status != "optimal":
             return None
         proven = np.sum((self.v - self.M @ x - theta) ** 2) / 2 + self._separable_gap(self.M.T @ theta, forgiven)
+        proven = result.gap if result.dual is None else proven
         terms = np.sqrt(self.roots**2 @ self.case.v.astype(_WIDE) ** 2) + np.sqrt(np.sum((self.norms * x) ** 2))
         is_rounding = np.sqrt(2 * value) <= 35 * max(self.eps, float(np.finfo(result.x.dtype).eps)) * terms
         return None if proven <= 1.01 * self.tol * value or is_rounding else "the dual point does not prove tol"

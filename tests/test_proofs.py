@@ -215,3 +215,11 @@ def test_float32_rounding_alone_does_not_make_a_qp_unbounded():
 def test_a_row_of_weight_zero_does_not_hide_a_large_mean(device, method, kind):
     X, settings = [[0], [1e9 + 1], [1e9 + 2], [1e9 + 3]], {"sample_weight": [0, 1, 1, 1], "fit_intercept": True}
     assert device.lasso(X, [0, 1, 2, 3], 0.5, method=method, kind=kind, **settings).x == pytest.approx(0.75, rel=1e-3)
+
+
+def test_a_direction_that_only_float32_rounding_makes_concave_is_not_followed_for_ever():
+    rng = np.random.default_rng(12)
+    X = rng.standard_normal((8, 8)) * np.geomspace(1, 1e-5, 8) @ np.linalg.qr(rng.standard_normal((8, 8)))[0]
+    with pytest.warns(ConvergenceWarning):
+        result = solve_qp((X.T @ X).astype(np.float32), rng.standard_normal(8), 0.3)
+    assert result.status in ("stalled", "unbounded") and result.n_iter < 500 and np.isfinite(result.objective)

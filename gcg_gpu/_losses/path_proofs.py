@@ -114,11 +114,9 @@ class _Sweep:
         tau, ridge = upload(multiples)[:, None] * reduced.take(self._penalty.tau), reduced.ridge
         if ridge is not None and ridge_multiples is not None:
             ridge = upload(ridge_multiples)[:, None] * ridge
-        x, dual = (
-            xp.ascontiguousarray(x),
-            dual._replace(theta=xp.ascontiguousarray(dual.theta), z=xp.ascontiguousarray(dual.z)),
-        )
-        squares, paid = self._backend.apply_to_rows(squares_and_penalty, dual.theta, x, tau, ridge)
+        x, theta, z = map(xp.ascontiguousarray, (x, dual.theta, dual.z))
+        dual = dual._replace(theta=theta, z=z)
+        squares, paid = self._backend.apply_to_rows(squares_and_penalty, theta, x, tau, ridge)
         objectives = squares / 2 + paid
         enough = self._tolerance.relative * objectives
         gaps = Certifier(loss, self._penalty, loss.eps, columns, ridge).gaps(tau, x, None, dual, enough)[0]

@@ -187,7 +187,9 @@ class BatchSolve:
         options = replace(self._options, verbose=False, callback=None)
         try:
             model.observe(y)
-            result = Solve(options, Home(model.backend), x0)(model, on_device.penalty, on_device.solver(options.method))
+            result = on_device.solve_after_another(
+                Solve(options, Home(model.backend), x0), on_device.penalty, options.method
+            )
         except ValueError as error:
             raise ValueError(f"column {column} of {self._sides.name}: {error}") from error
         if result.x.itemsize > self._coefs.itemsize:  # too large for float32

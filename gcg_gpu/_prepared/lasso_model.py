@@ -223,12 +223,8 @@ class LassoModel(Model):
         return penalty.holding(self._empty, origin)
 
     def is_sound(self, penalty: Penalty) -> bool:
-        if self._has_empty_columns:
-            try:
-                self.refuse_underflow(penalty)
-            except ValueError:  # a solve says it, if it holds for its own y
-                return False
-        return True
+        """A column that is too small to square may matter for one y and not for another."""
+        return not self._has_empty_columns or self._tiny_column(self._empty & self._movable) is None
 
     def presolve(self, penalty: Penalty, x: Array) -> Array:
         self.refuse_underflow(penalty)
@@ -247,16 +243,20 @@ class LassoModel(Model):
         if self._ridge > 0 or largest_residual == 0:
             return
         largest_gradient = math.sqrt(_LEAST_SQUARE) * largest_residual
-        suspect = self._empty & self._movable & (penalty.tau <= largest_gradient)
+        if (column := self._tiny_column(self._empty & self._movable & (penalty.tau <= largest_gradient))) is not None:
+            raise ValueError(f"X's column {column} is too small to square; rescale it, or leave it out")
+
+    def _tiny_column(self, suspect: Array) -> int | None:
+        """The first of these empty columns that is not truly so."""
+        xp = self.backend.xp
         if self._means is not None:  # beside a larger mean, a difference is either 0 or large enough
-            suspect &= xp.abs(self._means) < 1e20 * math.sqrt(_LEAST_SQUARE)
-        if len(index := xp.flatnonzero(suspect)):
-            probe = _MAGNIFIER * self.backend.gaussian(self._y.size, seed=4)
-            probe = probe if self._weights is None else probe * (self._weights > 0)
-            tiny = self.operator.in_float64().columns(index).rmatvec(probe) != 0
-            if bool(tiny.any()):
-                column = int(index[xp.argmax(tiny)])
-                raise ValueError(f"X's column {column} is too small to square; rescale it, or leave it out")
+            suspect = suspect & (xp.abs(self._means) < 1e20 * math.sqrt(_LEAST_SQUARE))
+        if not len(index := xp.flatnonzero(suspect)):
+            return None
+        probe = _MAGNIFIER * self.backend.gaussian(self._y.size, seed=4)
+        probe = probe if self._weights is None else probe * (self._weights > 0)
+        tiny = self.operator.in_float64().columns(index).rmatvec(probe) != 0
+        return int(index[xp.argmax(tiny)]) if bool(tiny.any()) else None
 
     def intercept(self, x: Array) -> Array | None:
         return None if self._means is None else self._y_mean - x @ self._means

@@ -5,8 +5,10 @@ from typing import Generic, TypeVar
 
 from .._operators import OutOfTime
 from .._problem import Penalty, StackedProblem, Tolerance
+from .._result import Result, Status
 from ..methods._base import ManySides, Method, Solver
 from .model import Model
+from .solve import Solve
 
 M = TypeVar("M", bound=Model)
 
@@ -24,6 +26,15 @@ class OnDevice(Generic[M]):
         if key not in self._solvers:
             self._solvers = {key: method._solver(for_path)}  # a block can be large, so one is enough
         return self._solvers[key]
+
+    def solve_after_another(self, solve: Solve, penalty: Penalty, method: Method) -> Result:
+        """Its start is not the user's, so it must not be the cause of a stall."""
+        result = solve(self.model, penalty, self.solver(method))
+        if result.status != Status.stalled or not solve.forget_start():
+            return result
+        self._solvers.clear()
+        again = solve(self.model, penalty, self.solver(method))
+        return again if again.converged or again.objective <= result.objective else result
 
     def many_sides(self, method: Method) -> ManySides:
         """It may hold the whole Hessian, so neither the method nor the ridge may change after this."""

@@ -119,7 +119,7 @@ class Sequence:
         def job(on_device: OnDevice) -> Result:
             on_device.model.observe(y)
             chosen = on_device.penalty if penalty is None else _checked(penalty, on_device)
-            result = solve(on_device.model, chosen, on_device.solver(options.method))
+            result = on_device.solve_after_another(solve, chosen, options.method)
             is_start = result.status not in (Status.unbounded, Status.nonconvex)
             self._start = to_host(solve.point.x).copy() if is_start else None
             return result

@@ -54,6 +54,11 @@ class Solve:
             status, x, point = self._in_float32(model, problem, penalty32, status, stop.status)
         return self._result(model, problem, point, x, Stop(status, stop.ray))
 
+    def forget_start(self) -> bool:
+        """Returns whether there was one."""
+        had_start, self._x0 = self._x0 is not None, None
+        return had_start
+
     def leave_device(self) -> None:
         """Keep only the best point, on the host, as the next start."""
         if self._run is not None:

@@ -166,7 +166,9 @@ class Run:
         """Where x has grown so large that the gradient is all rounding, F can creep down for ever."""
         error = point.evaluation.gradient_error
         too_coarse = error > max(self.rule.tol, 1e-8) * self.problem.size
-        return point.x.dtype == np.float64 and too_coarse and error >= point.norms.scaled / 1e3
+        # Along a direction that only the data's rounding makes concave, the gradient grows with x.
+        has_run_away = self.problem.loss.may_diverge and error > self.problem.size
+        return point.x.dtype == np.float64 and too_coarse and (has_run_away or error >= point.norms.scaled / 1e3)
 
     def _report(self, note: Callable[[], str]) -> bool:
         limits, best = self._limits, self.best

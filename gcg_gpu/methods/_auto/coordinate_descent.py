@@ -30,6 +30,8 @@ _MEASURED_EPOCHS, _LEAST_FALL = 2, 0.02
 _DIVERGED = 1e3
 #: A face is crowded with this many free coordinates for each row, unless the ridge has this share of the diagonal.
 _CROWDED, _CURVED = 0.4, 0.01
+#: Each repeated round doubles the price, but it must stay a number.
+_MOST_DOUBLINGS = 100
 
 
 class CoordinateDescent:
@@ -49,7 +51,8 @@ class CoordinateDescent:
             return 0.0
         falls = _FINAL_FALLS if subproblem.is_final or reduced.index is None else _CONTINUATION_FALLS
         growth = max(reduced.size / self._measured_size, 1)  # a larger set is worse conditioned
-        return (gathering + falls * growth * self._epochs_a_fall * epoch) * 2.0**subproblem.repeats
+        doublings = min(subproblem.repeats, _MOST_DOUBLINGS)
+        return (gathering + falls * growth * self._epochs_a_fall * epoch) * 2.0**doublings
 
     def step(self, subproblem: Subproblem, rival_price: Callable[[], float]) -> Step | None:
         reduced, penalty = subproblem.reduced, subproblem.penalty.times(subproblem.multiples[0])
