@@ -16,7 +16,7 @@ from .._result import Status
 _EPS = float(np.finfo(np.float64).eps)
 _RAY_REFINEMENTS = 8
 #: Rounding in a sum is taken as at most this many eps times the norm of its terms.
-_ROUNDING = 4.0
+ROUNDING = 4.0
 #: An entry of a ray below this share of the largest is rounding; so is a slope below this share of its terms.
 _NEGLIGIBLE_ENTRY, _NEGLIGIBLE_SLOPE = 1e-13, 1e-10
 
@@ -33,7 +33,7 @@ class QuadraticForm(Loss):
         #: Scaled curvature down to minus this is the rounding of a semidefinite matrix.
         self.convexity_slack = max(1e-12, 32 * data_eps * math.sqrt(min(self.n, 1000)))
         #: Scaled curvature below this is the rounding of A's entries.
-        self.least_curvature, self.data_eps = _ROUNDING * data_eps, max(self.eps, data_eps)
+        self.least_curvature, self.data_eps = ROUNDING * data_eps, max(self.eps, data_eps)
         self.has_float32_data = A.data_dtype == np.float32
         #: A gain that rests on less curvature than this, or a ray on less slope, may be an artefact of that rounding.
         self.doubtful_curvature = self.convexity_slack if self.has_float32_data else 0.0
@@ -154,5 +154,5 @@ def _gradient_and_sums(xp: Any, x: Array, product: Array, b: Array, row_norms: A
 
 def roundings(xp: Any, b: Array, row_norms: Array, terms: float, *precisions: float) -> tuple[Array, ...]:
     """Of each entry of the gradient, for a product whose scaled terms have this norm."""
-    size = _ROUNDING * (xp.abs(b) + terms * row_norms)
+    size = ROUNDING * (xp.abs(b) + terms * row_norms)
     return tuple(eps * size for eps in precisions)

@@ -1,13 +1,17 @@
 """A QP with many right-hand sides. Each x is its own dual point: see `qp_gap`."""
 
 import math
+from functools import cached_property
 from typing import Any
 
-from .._backend import Array, most, total
+import numpy as np
+
+from .._backend import Array, host_kernels, most, total
 from .._problem import Judged, Penalty, Sides, Stack, StackedProblem, Tolerance
 from .._problem.stack import FaceSolve, forces
+from .._problem.stopping import HARMLESS_ROUNDING, LEAST_SIZE
 from .qp_gap import far_off_share, suprema
-from .quadratic_form import QuadraticForm, roundings
+from .quadratic_form import ROUNDING, QuadraticForm, roundings
 
 
 class StackedQuadratic(StackedProblem):
@@ -62,6 +66,28 @@ class StackedQuadratic(StackedProblem):
         gained = xp.maximum(self._origin_value - origin_gain - objectives, 0.0)
         is_optimal = is_within_tol & (gaps <= self._far_off * gained + 2 * rounding) & (gaps < math.inf)
         return Judged(is_optimal, objectives, gaps, stack.xs, optimality)
+
+    def check(
+        self, stack: Stack, x: Array, block: Array, curved: Array, solve: FaceSolve, corrections: int
+    ) -> tuple[Judged, float]:
+        if not host_kernels.in_use:
+            return super().check(stack, x, block, curved, solve, corrections)
+        self._operator.tally.products += 1
+        found = host_kernels.compiled.qp_verdict(block, x, stack.sides, *self._for_kernel, curved)
+        return Judged(found[0], found[1], found[2], x, found[3]), found[4]
+
+    @cached_property
+    def _for_kernel(self) -> tuple[Array, Array]:
+        """As `qp_verdict.h` lists them."""
+        penalty, eps = self.penalty, self._eps
+        curved = np.zeros_like(self.origin) if self._curved_origin is None else self._curved_origin
+        terms = penalty.tau, penalty.lower, penalty.upper, self._scale, self._row_norms, self.origin, curved
+        constants = (
+            *(eps, *(ROUNDING * precision for precision in self._precisions), self._root_row_length),
+            *(self._origin_value, self._origin_size, LEAST_SIZE, HARMLESS_ROUNDING * eps),
+            *(self._tolerance.relative, self._far_off),
+        )
+        return np.concatenate(terms), np.array(constants)
 
 
 # Expressions for `Backend.apply_to_rows`

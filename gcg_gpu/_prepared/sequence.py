@@ -8,20 +8,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._backend import CPU, Array, to_host
-from .._backend.threads import serial_small_blocks
 from .._inputs import Home
 from .._inputs.checks import as_penalty, as_vector
 from .._operators import OutOfTime
-from .._problem import Penalty, StackedProblem
+from .._problem import Penalty
 from .._result import Result, Status
-from ..methods._base import Answer, SequenceSolver
+from ..methods._base import SequenceSolver
 from .on_device import OnDevice
 from .options import Options
 from .prepared import PenaltyInput, Prepared
 from .solve import Solve
 
-#: BLAS would not start threads for a smaller block, and to hold them back takes longer than such a solve.
-_NEVER_THREADED = 48
+_FLOAT64, _OPTIMAL = np.dtype(np.float64), Status.optimal
 
 
 class Sequence:
@@ -32,7 +30,7 @@ class Sequence:
         #: The next start, if the short way does not hold it. It is on the host, so that it outlives a device.
         self._start: Array | None = None
         self._short: SequenceSolver | None = None
-        self._is_planned, self._started = False, 0.0
+        self._is_planned, self._started, self._shape = False, 0.0, prepared.matrix.source.shape[:1]
         prepared.run(lambda on_device: self._restart(x0, on_device))
 
     def solve(self, y: ArrayLike, home: Home, penalty: PenaltyInput | None = None, x0: Any = ...) -> Result:
@@ -43,9 +41,9 @@ class Sequence:
             self._prepared.run(self._plan, self._options.restarted())
         if x0 is not ...:
             self._prepared.run(lambda on_device: self._restart(x0, on_device))
-        if self._short is not None and (result := self._solve_shortly(self._short, y, home, penalty)) is not None:
-            return result
-        return self._solve_fully(y, home, penalty)
+        with np.errstate(all="ignore"):
+            result = None if self._short is None else self._solve_shortly(self._short, y, home, penalty)
+        return result or self._solve_fully(y, home, penalty)
 
     def _restart(self, x0: ArrayLike | None, on_device: OnDevice) -> None:
         n = on_device.model.loss.n
@@ -71,39 +69,25 @@ class Sequence:
 
     def _solve_shortly(self, short: SequenceSolver, y: Any, home: Home, penalty: PenaltyInput | None) -> Result | None:
         model, problem = self._on_device.model, self._problem
-        rows = model.operator.shape[0]
-        is_ready = type(y) is np.ndarray and y.shape == (rows,) and y.dtype == np.float64  # a NaN fails the verdict
-        with np.errstate(all="ignore"):
-            sides, mean = model.sides(y if is_ready else model.checked(y))
-            if penalty is not None:
-                self._options.restarted().limits(model.operator)
-                problem = self._on_device.stacked(_checked(penalty, self._on_device), self._tolerance)
-            if problem is None:
-                return None
-            if model.loss.n <= _NEVER_THREADED:
-                answer = short.solve(problem, sides, self._expired)
-            else:
-                with serial_small_blocks:
-                    answer = short.solve(problem, sides, self._expired)
-        if answer is None:
+        is_ready = type(y) is np.ndarray and y.shape == self._shape and y.dtype == _FLOAT64  # a NaN fails the verdict
+        sides, mean = model.sides(y.copy() if is_ready else model.checked(y).copy())  # packed and aligned
+        if penalty is not None:
+            problem = self._on_device.stacked(_checked(penalty, self._on_device), self._tolerance)
+        if problem is None:
             return None
-        self._start = answer.x
-        return self._result(
-            problem, answer, home, None if mean is None else float(model.intercepts_for(mean, answer.x))
-        )
-
-    def _result(self, problem: StackedProblem, answer: Answer, home: Home, intercept: float | None) -> Result:
-        model, (x, judged, n_iter) = self._on_device.model, answer
-        assert judged.dual is not None
-        return Result(
-            x=home.receive(x.astype(np.float32 if problem.rounds_to_float32 else np.float64)),
-            intercept=intercept,
-            status=Status.optimal,
+        if (answer := short.solve(problem, sides, self._expired)) is None:
+            return None
+        x, judged, n_iter = answer
+        self._start = x
+        return _quick_result(
+            x=home.receive(x.astype(np.float32) if problem.rounds_to_float32 else x.copy()),
+            intercept=None if mean is None else float(model.intercepts_for(mean, x)),
+            status=_OPTIMAL,
             converged=True,
             objective=float(judged.objectives),
             optimality=float(judged.optimality),
             gap=float(judged.gaps),
-            dual=home.receive(model.dual(judged.dual) + 0.0),
+            dual=home.receive(model.dual(judged.dual).copy()),
             ray=None,
             n_iter=n_iter,
             n_matvec=model.operator.tally.products,
@@ -129,6 +113,13 @@ class Sequence:
         finally:
             if self._short is not None:
                 self._restart(self._start, self._on_device)
+
+
+def _quick_result(**fields: Any) -> Result:
+    """A frozen dataclass sets its fields one by one, which takes as long as the face loop of a small problem."""
+    result = object.__new__(Result)
+    vars(result).update(fields)
+    return result
 
 
 def _checked(penalty: PenaltyInput, on_device: OnDevice) -> Penalty:

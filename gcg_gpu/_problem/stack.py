@@ -58,7 +58,7 @@ class Judged(NamedTuple):
     #: inf where there is no proof.
     gaps: Any
     #: For a single right-hand side: the point behind its gap, and its optimality.
-    dual: Array | None = None
+    dual: Any = None
     optimality: float = math.nan
 
 
@@ -110,6 +110,17 @@ class StackedProblem:
     def judge(self, stack: Stack, solve: FaceSolve, corrections: int) -> Judged:
         """`corrections` is how often a dual point may be corrected on the faces."""
         raise NotImplementedError
+
+    def check(
+        self, stack: Stack, x: Array, block: Array, curved: Array, solve: FaceSolve, corrections: int
+    ) -> tuple[Judged, float]:
+        """`evaluate` and `judge` for one point on the host, where `block` is the Hessian.
+
+        Fills `curved` with the Hessian times x, and also returns the gradient's irreducible error.
+        """
+        stack = self.evaluate(stack, x)
+        np.add(stack.gradients, stack.linear_terms, out=curved)
+        return self.judge(stack, solve, corrections), stack.irreducible_errors
 
     def rounded(self, xs: Array) -> Array:
         return xs.astype(np.float32).astype(np.float64) if self.rounds_to_float32 else xs

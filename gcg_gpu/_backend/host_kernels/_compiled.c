@@ -14,6 +14,7 @@
 #include "dense.h"
 #include "expressions.h"
 #include "groups.h"
+#include "qp_verdict.h"
 #include "sparse.h"
 #include "vectors.h"
 
@@ -27,6 +28,7 @@ static PyMethodDef functions[] = {
     LISTED(dense_product), LISTED(dense_gather), LISTED(dense_survey),
     LISTED(epoch),
     LISTED(find_diagonals), LISTED(fill_diagonals), LISTED(diagonal_product),
+    LISTED(qp_verdict),
     LISTED(sparse_product), LISTED(sparse_gram),
     LISTED(subgradient), LISTED(momentum_step), LISTED(cg_step),
     LISTED(transfer),
