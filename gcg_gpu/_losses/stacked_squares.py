@@ -89,7 +89,7 @@ class StackedSquares(StackedProblem):
         return DualPoint(theta, z, y_norm=notes.y_norms)
 
     def _fitted(self, xs: Array) -> Array:
-        return self._operator.matvec(xs) if xs.ndim == 1 else self._times(self._operator.matmat, xs)
+        return self._operator.matvec(xs) if xs.ndim == 1 else self._times(self._operator.sparse_matmat, xs)
 
     def _correlations(self, ys: Array) -> Array:
         return self._operator.rmatvec(ys) if ys.ndim == 1 else self._times(self._operator.rmatmat, ys)

@@ -48,7 +48,10 @@ class Centring(NamedTuple):
         return self.means is None and self.root_weights is None
 
     def matvec(self, raw: "Operator", x: Array) -> Array:
-        product = raw.matvec(x)
+        return self.after(raw.matvec(x), x)
+
+    def after(self, product: Array, x: Array) -> Array:
+        """From the product of X itself."""
         if self.means is not None:
             product = product - self.means @ x
         return product if self.root_weights is None else (product.T * self.root_weights).T
@@ -158,6 +161,10 @@ class Operator:
         if self.takes_batches:
             return self.matvec(x)
         return self.backend.xp.stack([self.matvec(x[:, j]) for j in range(x.shape[1])], axis=1)
+
+    def sparse_matmat(self, x: Array) -> Array:
+        """`matmat` in float64, for columns that may be mostly 0."""
+        return self.matmat(x)
 
     def matmat_on_rows(self, rows: Array, x: Array) -> Array:
         """These rows of `matmat`, on the host, where `rows` is too."""

@@ -24,6 +24,9 @@ class Centred(Operator):
     def _rmatvec(self, r: Array) -> Array:
         return self._in_own_dtype.rmatvec(self._raw, r)
 
+    def sparse_matmat(self, x: Array) -> Array:
+        return self._centring.after(self._raw.sparse_matmat(x), x) if self.takes_batches else self.matmat(x)
+
     def columns(self, index: Array) -> Operator:
         return Centred(self._raw.columns(index), self._centring.part(slice(None), index))
 

@@ -35,6 +35,8 @@ _STACK_SLAB_BYTES = 1 << 27
 _FEW_COLUMNS, _CACHED_ENTRIES, _MIN_MATMUL_COLUMNS = {"F": 1 / 2, "C": 1 / 32}, 1 << 15, 64
 #: With under this share of a vector's entries nonzero, it pays to skip the others.
 _SPARSE = 0.5
+#: For many vectors, which BLAS takes together, the share is this. So many of them are looked at.
+_SPARSE_FOR_BLAS, _SAMPLED = 0.1, 8
 
 
 def _is_mapped(array: Any) -> bool:
@@ -189,6 +191,24 @@ class Dense(Operator):
         for piece, columns in self._pieces(index[used], x):
             product += (x[used[piece]].T @ columns.T).T
         return product
+
+    def sparse_matmat(self, x: Array) -> Array:
+        sample = x.T[:: 1 + x.shape[1] // _SAMPLED]
+        if not self._kernels or np.count_nonzero(sample) > _SPARSE_FOR_BLAS * sample.size:
+            return self.matmat(x)
+        self.tally.products += 1
+        if self._column_kernels is not None:
+            return self._column_kernels.combinations(x.T).T
+        used = np.flatnonzero(x.any(axis=1))
+        return self.matvec_of(used, x[used]) if self._is_worth_gathering(used) else self._matvec(x)
+
+    @cached_property
+    def _column_kernels(self) -> DenseKernels | None:
+        """A small matrix by rows is copied for them."""
+        if self._by_columns:
+            return self._kernels
+        is_small = self._array.nbytes <= _MIN_SUBSET_BYTES
+        return DenseKernels.of(np.asfortranarray(self._array), by_columns=True) if is_small else None
 
     def matmat_on_rows(self, rows: Array, x: Array) -> Array:
         if not self._kernels:

@@ -25,7 +25,7 @@
 static PyMethodDef functions[] = {
     LISTED(apply),
     LISTED(band_factor), LISTED(band_solve),
-    LISTED(dense_product), LISTED(dense_gather), LISTED(dense_survey),
+    LISTED(dense_product), LISTED(dense_combinations), LISTED(dense_gather), LISTED(dense_survey),
     LISTED(epoch),
     LISTED(find_diagonals), LISTED(fill_diagonals), LISTED(diagonal_product),
     LISTED(qp_verdict),

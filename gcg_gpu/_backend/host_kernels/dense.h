@@ -81,6 +81,22 @@ static const struct DenseLoops* dense_loops_for(char stored, char vectors) {
     return NULL;
 }
 
+/* dense_combinations(lines, factors, out): for each row of `factors`, the lines' sum with them. Zeros cost nothing. */
+KERNEL(dense_combinations) {
+    Borrowed borrowed;
+    Array a[3], *lines = a, *factors = a + 1, *out = a + 2;
+    const struct DenseLoops* loops;
+    if (!parse(&borrowed, given, count, "rrw", a, NULL) || !(loops = dense_loops_for(lines->kind, 'd')) || factors->kind != 'd' ||
+        out->kind != 'd' || factors->length != lines->lines || out->length != lines->length || out->lines != factors->lines)
+        return misfit(&borrowed);
+    UNLOCKED(factors->size, for (Py_ssize_t row = 0; row < out->lines; row++) {
+        Array result = {.data = (char*)out->data + row * out->stride};
+        loops->products[1](lines, NULL, lines->lines, (const char*)factors->data + row * factors->stride, &result);
+    });
+    give_back(&borrowed);
+    Py_RETURN_NONE;
+}
+
 /* dense_product(lines, index, vectors, out, combines): the lines' sum with a vector as factors, or their products with it.
    `vectors` and `out` are one vector each, or FEW, one a line. */
 KERNEL(dense_product) {

@@ -33,6 +33,12 @@ class DenseKernels:
     def rmatvec(self, r: Array, index: Array | None = None) -> Array:
         return self._product(r, index, combines=not self._by_columns)
 
+    def combinations(self, xs: Array) -> Array:
+        """The product with each row of xs, as a row, for a matrix by columns. It reads only those that a row needs."""
+        products = np.empty((len(xs), self._lines.shape[1]))
+        compiled.dense_combinations(self._lines, packed(xs), products)
+        return products
+
     def survey(self, target: Array, weights: Array | None, reference: Array | None) -> list[Array]:
         """The parts of a `Survey`."""
         n = self._lines.shape[not self._by_columns]
