@@ -19,7 +19,7 @@ from timing import table
 _SECONDS, _MIN_TURNS, _MAX_TURNS = 2.0, 2, 30
 
 
-def _in_turns(*calls: Callable[[], Any]) -> list[float]:
+def in_turns(*calls: Callable[[], Any]) -> list[float]:
     """The least time of each."""
     turns: list[list[float]] = []
     while len(turns) < _MIN_TURNS or (len(turns) < _MAX_TURNS and np.sum(turns) < _SECONDS):
@@ -61,7 +61,7 @@ def cv(arguments: Namespace) -> None:
             ours, theirs = getattr(estimators, name)(device=arguments.device), getattr(linear_model, name)()
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", module="sklearn")
-                times = _in_turns(partial(ours.fit, X, y), partial(theirs.fit, X, y))
+                times = in_turns(partial(ours.fit, X, y), partial(theirs.fit, X, y))
             rows.append(_row(f"{name}, {label}", *times, f"{ours.alpha_ / theirs.alpha_:.2f}"))
     print(table(["fit", "ours, ms", "scikit-learn, ms", "ratio", "our alpha / theirs"], rows))
 
@@ -76,5 +76,5 @@ def float32(arguments: Namespace) -> None:
         job = jobs[name]()
         calls = [partial(solve, in_precision(job, dtype), None, arguments.device) for dtype in (np.float32, np.float64)]
         with warnings.catch_warnings(action="ignore"):
-            rows.append(_row(name, *_in_turns(*calls), calls[0]().status))
+            rows.append(_row(name, *in_turns(*calls), calls[0]().status))
     print(table(["job", "float32, ms", "float64, ms", "ratio", "float32's status"], rows))

@@ -1,7 +1,6 @@
 """One small problem after another, on the host: the face loop on the whole block, from the last answer and factor."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -13,14 +12,10 @@ from ..._backend.threads import serial_small_blocks
 from ..._problem import Loss, Sides, StackedProblem
 from ..._problem.newton import SHIFT
 from .._base import Answer, SequenceSolver
-from .multipliers import Multipliers, inverse_of
+from .multipliers import FEWEST_UNKNOWNS, PROBLEMS_FOR_AN_INVERSE, Multipliers, inverse_of, is_mostly_free
 
 #: Verdicts that a point may fail. Each further try starts from a fresh gradient, and has one more correction.
 _TRIES = 3
-#: The multipliers take over on a face of this size, while this share of the coordinates is held at most,
-_LARGE_FACE, _HELD_SHARE = 48, 1 / 3
-#: once so many problems have been of that kind: the inverse costs about as much as they did.
-_PROBLEMS_FOR_AN_INVERSE = 3
 _INDEFINITE = LoopEnd.INDEFINITE.value
 
 
@@ -33,7 +28,7 @@ class InSequence(SequenceSolver):
         self._problem: StackedProblem | None = None
         #: The Hessian times x, and the precision that the gradient had there.
         self._curved, self._floor = np.zeros(loss.n), 0.0
-        self._is_large = loss.n >= _LARGE_FACE
+        self._is_large = loss.n >= FEWEST_UNKNOWNS
         self._multipliers: Multipliers | None = None
         self._is_mostly_free, self._mostly_free_problems = False, 0
 
@@ -94,11 +89,9 @@ class InSequence(SequenceSolver):
         vectors, penalty = self._vectors, problem.penalty
         if penalty.kinked or not penalty.bounded:
             return
-        self._is_mostly_free = CPU.apply(_count_held, vectors.x, vectors.lower, vectors.upper) <= _HELD_SHARE * len(
-            vectors.x
-        )
+        self._is_mostly_free = is_mostly_free(CPU, vectors.x, penalty)
         self._mostly_free_problems += self._is_mostly_free
-        is_due = self._is_mostly_free and self._mostly_free_problems == _PROBLEMS_FOR_AN_INVERSE
+        is_due = self._is_mostly_free and self._mostly_free_problems == PROBLEMS_FOR_AN_INVERSE
         if is_due and (inverse := inverse_of(self._block, vectors.scale)) is not None:
             self._multipliers = Multipliers(inverse)
             self._multipliers.take_bounds(penalty)
@@ -107,7 +100,3 @@ class InSequence(SequenceSolver):
         blocks = Blocks(self._block[None], self._vectors.packed[None, 2:], len(x), self._rank, SHIFT)
         solve_each(CPU, blocks, x[None], vector[None])
         return vector
-
-
-def _count_held(xp: Any, x: Array, lower: Array, upper: Array) -> Any:
-    return xp.count_nonzero((x == lower) | (x == upper))

@@ -41,7 +41,7 @@ class InStep(StackSolver):
 
             # Step.
             aim = Aim(4 * stack.irreducible_errors, problem.slack, may_follow=n_iter == 1, expired=expired)
-            ends = faces.minimise(stack, ranking, aim, shift)
+            ends = faces.minimise(stack, ranking, aim, shift, is_last_try=failures.max() == _TRIES - 1)
             stack = problem.evaluate(stack, problem.rounded(stack.xs))
             ends, ranking, is_late = self._backend.download(ends), faces.rank(stack), expired()
             self._keep(piece, rows, stack.xs)

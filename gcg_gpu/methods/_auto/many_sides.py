@@ -25,7 +25,7 @@ class SharedBlock(ManySides):
         faces = SharedFaces(loss, problem, self._whole, count)
         if not faces.is_whole:
             return InStep(problem, faces) if loss.operator.takes_batches and count >= _FEWEST_IN_STEP else None
-        self._whole.of(loss)
+        faces.get_ready()
         if not loss.operator.takes_batches and count >= loss.n / 2:
             problem.store_matrix()
         return InStep(problem, faces)

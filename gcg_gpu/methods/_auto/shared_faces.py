@@ -12,6 +12,7 @@ from ..._problem import Loss, ReducedHessian, Stack, StackedProblem
 from ..._problem.newton import MAX_BLOCK, SHIFT
 from ..._problem.penalty import pressure
 from ..._problem.stopping import ROUNDING_FLOOR
+from .multipliers import FEWEST_UNKNOWNS, PROBLEMS_FOR_AN_INVERSE, DualProblem, inverse_of
 
 #: A larger face takes as long as a solve of its own, which also has other face solvers to choose from.
 LARGEST_FACE = 512
@@ -31,12 +32,20 @@ class WholeBlock:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self.entries: Array | None = None
+        self._inverse: list[Array | None] = []
 
     def of(self, loss: Loss) -> Array:
         with self._lock:
             if self.entries is None:
                 self.entries = loss.backend.upload(np.ascontiguousarray(ReducedHessian(loss).block()))
             return self.entries
+
+    def inverse(self, loss: Loss) -> Array | None:
+        """None if there is none to trust."""
+        if not self._inverse:
+            inverse = inverse_of(*loss.backend.download_all(self.of(loss), loss.scale))
+            self._inverse = [None if inverse is None else loss.backend.upload(inverse)]
+        return self._inverse[0]
 
 
 class Ranking(NamedTuple):
@@ -57,8 +66,19 @@ class SharedFaces:
         (m, n), nbytes = loss.operator.shape, 8 * loss.n**2
         is_small = n <= _WHOLE_ORDER or (loss.operator.is_dense and n <= min(MAX_BLOCK, _WHOLE_SHARE * m))
         self._may_be_whole = is_small and (whole.entries is not None or self._backend.can_hold(2 * nbytes))
+        self._dual: DualProblem | None = None
         #: Whether there are no working sets at all.
         self.is_whole = self._may_be_whole and (whole.entries is not None or self._prefers_whole(_SMALLEST_SET))
+
+    def get_ready(self) -> None:
+        """Form the whole block, and its inverse where the multipliers may pay."""
+        loss, penalty = self._loss, self._problem.penalty
+        self._whole.of(loss)
+        may_pay = (
+            FEWEST_UNKNOWNS <= loss.n <= loss.rank and self._count >= PROBLEMS_FOR_AN_INVERSE and not penalty.kinked
+        )
+        if may_pay and (inverse := self._whole.inverse(loss)) is not None:
+            self._dual = DualProblem(inverse, penalty)
 
     def _prefers_whole(self, size: int) -> bool:
         loss, rates = self._loss, self._backend.rates
@@ -81,9 +101,12 @@ class SharedFaces:
         )
         return Ranking(scores, *(count[:, 0] for count in self._backend.download_all(*counts)))
 
-    def minimise(self, stack: Stack, ranking: Ranking | None, aim: Aim, shift: float) -> Array:
+    def minimise(self, stack: Stack, ranking: Ranking | None, aim: Aim, shift: float, is_last_try: bool) -> Array:
         """Moves the stack's points, and uses its gradients up. Returns each `LoopEnd`."""
         xs, gradients, xp = stack.xs, stack.gradients, self._xp
+        dual = None if is_last_try else self._dual
+        if dual is not None and (ends := dual.minimise_each(xs, gradients, aim, self.capacity)) is not None:
+            return ends
         size = 0 if ranking is None else self._set_size(_SET_GROWTH * int(ranking.free.max()))
         if ranking is None or self._prefers_whole(size):
             return minimise_each(self._backend, self._whole_blocks(shift), xs, gradients, aim)
