@@ -64,7 +64,8 @@ class Solver:
         call. Columns that do not end `optimal` give one `ConvergenceWarning` among them.
         """
         with self._lock:
-            batch = self._prepared.solve_many(Y, self._options.restarted())[0]
+            options = self._options.restarted()
+            batch = self._prepared.solve_many(self._prepared.right_hand_sides(Y), options)[0]
         warn_unless_all_done(batch.statuses)
         return batch
 

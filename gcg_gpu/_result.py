@@ -66,10 +66,10 @@ def shortfall_of(statuses: Sequence[Status]) -> str:
     )
 
 
-def warn_unless_all_done(statuses: Sequence[Status]) -> None:
+def warn_unless_all_done(statuses: Sequence[Status], stacklevel: int = 3) -> None:
     """At the caller of a public function."""
     if message := shortfall_of(statuses):
-        warnings.warn(message, ConvergenceWarning, 3)
+        warnings.warn(message, ConvergenceWarning, stacklevel)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """A matrix of right-hand sides, one a column. It is read in pieces, and never copied whole."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,17 +26,18 @@ class RightHandSides:
         else:
             matrix = as_array(matrix, name)
         require_real(matrix.dtype, name)
-        shape, self.name = matrix.shape, name
+        shape, self.given, self.name = matrix.shape, value, name
         if len(shape) not in (1, 2) or shape[0] != length:
             hint = f"; pass {name}.T if each row is a problem" * (len(shape) == 2 and shape[1] == length)
             raise ValueError(
                 f"{name} must have one column a problem, and one row for each {per} ({length}), "
                 f"but has the shape {shape}{hint}"
             )
-        self._matrix = matrix[:, None] if len(shape) == 1 else matrix
+        self.is_vector = len(shape) == 1
+        self._matrix = matrix[:, None] if self.is_vector else matrix
         self.count: int = self._matrix.shape[1]
 
-    def scan(self, expired: Any) -> None:
+    def scan(self, expired: Callable[[], bool]) -> None:
         """Refuse NaN before any long work, where a pass is cheap. `piece` does so in any case."""
         matrix = self._matrix
         if is_dask(matrix) or is_sparse(matrix) or matrix.dtype.kind != "f":

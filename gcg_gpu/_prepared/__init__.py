@@ -1,5 +1,6 @@
 """A prepared problem: the placed matrix, its survey and the method's state, under solves, paths, folds and batches."""
 
+from .gradients import Gradients
 from .lasso import PreparedLasso
 from .lasso_model import Observations
 from .options import METHODS, Options
@@ -12,6 +13,7 @@ from .sequence import Sequence
 __all__ = [
     "METHODS",
     "Fold",
+    "Gradients",
     "Levels",
     "Observations",
     "Options",

@@ -15,6 +15,7 @@ from .._losses.squared_error import LEAST_RESIDUAL, Columns, KeptGram
 from .._operators import ALL_ROWS, Centred, Centring, Operator
 from .._problem import Penalty, Sides, Swept
 from .model import Model, scale_from
+from .pullbacks import Pullback, SquaresPullback
 
 #: A mean is taken out of X's own entries if its square is this many times the column's variance: float32; float64.
 _LARGE_MEAN32, _LARGE_MEAN = 1e2, 1e6
@@ -89,6 +90,11 @@ class LassoModel(Model):
 
     def intercepts_for(self, means: Any, xs: Array) -> Array:
         return (means if xs.ndim == 1 else means[:, 0]) - xs @ self._means
+
+    def pullback(self, ys: Array, xs: Array, us: Array) -> Pullback:
+        return SquaresPullback(
+            self.loss.operator, self.sides(ys)[0].values, xs, us, self._centring.root_weights, self._ridge
+        )
 
     def _about_mean(self, ys: Array) -> tuple[Array, Array]:
         """Also the mean, or a column of them. A constant y becomes exactly 0."""

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from .._backend import Array, Backend
 from .._operators import Operator
 from .._problem import Loss, Penalty, Sides
+from .pullbacks import Pullback
 
 #: float32 is used for data whose sizes lie between these: products of three or four must neither overflow nor vanish.
 _FLOAT32_RANGE = 1e-5, 1e6
@@ -40,6 +41,9 @@ class Model:
         return Sides(ys), None
 
     def intercepts_for(self, means: Any, xs: Array) -> Array:
+        raise NotImplementedError
+
+    def pullback(self, ys: Array, xs: Array, us: Array) -> Pullback:
         raise NotImplementedError
 
     def is_sound(self, penalty: Penalty) -> bool:

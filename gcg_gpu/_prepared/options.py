@@ -74,6 +74,9 @@ class Options:
         """With `max_time` counted from now."""
         return replace(self, started=perf_counter())
 
+    def unlimited(self) -> "Options":
+        return replace(self, max_time=math.inf)
+
     def tolerance(self, operator: Operator) -> Tolerance:
         default = _DEFAULT_FLOAT32_TOL if operator.data_dtype == np.float32 else _DEFAULT_TOL
         return Tolerance(default if self.tol is None else self.tol, self.atol)

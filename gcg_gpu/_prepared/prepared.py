@@ -46,14 +46,16 @@ class Prepared(Generic[M]):
 
         return self.run(job, options, let_go=solve.leave_device)
 
+    def right_hand_sides(self, Y: MatrixLike, name: str | None = None) -> RightHandSides:
+        rows = self.matrix.source.shape[0]
+        return RightHandSides(Y, name or self.side_name.upper(), rows, per=f"row of {self.matrix_name}")
+
     def solve_many(
-        self, Y: MatrixLike, options: Options, advance: Callable[[int], None] | None = None
+        self, sides: RightHandSides, options: Options, advance: Callable[[int], None] | None = None
     ) -> tuple[Batch, Array]:
         """For each column in the place of its own right-hand side, which is lost. Also returns their iterations."""
-        name, source = self.side_name.upper(), self.matrix.source
-        sides = RightHandSides(Y, name, source.shape[0], per=f"row of {self.matrix_name}")
-        solve = BatchSolve(sides, options, self.matrix.home_beside(Y, name), advance)
-        source.tally.products = 0
+        solve = BatchSolve(sides, options, self.matrix.home_beside(sides.given, sides.name), advance)
+        self.matrix.source.tally.products = 0
         return self.for_columns(sides.count).run(solve, options), solve.n_iters
 
     def for_columns(self, count: int) -> Self:

@@ -16,6 +16,7 @@ from .._problem.newton import shifted_cholesky
 from .._result import Status
 from .model import Model, scale_from
 from .prepared import PenaltyInput, Prepared
+from .pullbacks import Pullback, QuadraticPullback
 
 _CONVEXITY_CHECKED_UP_TO = 1000
 
@@ -61,6 +62,9 @@ class QPModel(Model):
         self.loss = self._loss_on(self.operator.in_float64(), b)
         has_float32_stage = self._suits_float32(self.loss.scale, float(self.backend.xp.abs(b).max()))
         self.loss32 = self._loss_on(self.operator, b) if has_float32_stage else None
+
+    def pullback(self, ys: Array, xs: Array, us: Array) -> Pullback:
+        return QuadraticPullback(self.loss.operator, ys, xs, us)
 
     def is_sound(self, penalty: Penalty) -> bool:
         if self.unfinished or self._diagonal is None:

@@ -1,11 +1,12 @@
 """Solving with the Hessian of a face, for the dual correction, for rays and for the last digits of x."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from .._backend import CPU, Array, conjugate_gradient
+from .._backend import CPU, Array, BandFactor, CGEnd, conjugate_gradient
 from .loss import Loss, ReducedHessian
 from .resident import BlockFactor, RowFactor, factor_cost, goes_by_rows, resident_factor
 
@@ -17,6 +18,7 @@ MAX_BLOCK = 5000
 #: Up to this many, a factor is always worth its cost.
 ALWAYS_FACTORED = 200
 _MAX_REFINING_STEPS = 100
+_MOST_STEPS_A_COORDINATE = 10
 #: A factor on the device cannot reach past its shift, so it must be this many times cheaper than the host's.
 _RESIDENT_GAIN = 2
 #: With a ridge of this share of the diagonal, a face of any size is definite beyond rounding.
@@ -120,3 +122,33 @@ class HessianSolver:
 
     def _backward(self, u: Array) -> Array:
         return self._reduced.backend.upload(blas.dtrsv(self._factor, u, lower=1, trans=1) / self._scale)
+
+
+def solve_on_face(loss: Loss, free: Array, rhs: Array, accuracy: float) -> Array:
+    """The whole vector that solves a face's system. CG goes first, until it has cost as much as a factor would."""
+    backend, xp, rates = loss.backend, loss.backend.xp, loss.backend.rates
+    reduced = ReducedHessian(loss, xp.flatnonzero(free))
+    side, k = reduced.take(rhs), reduced.size
+    if k == 0 or not bool(side.any()):
+        return xp.zeros_like(rhs)
+    band = loss.band_factor() if k > ALWAYS_FACTORED else None
+    factor_price = reduced.block_cost() + rates.cholesky(k) if k <= MAX_BLOCK else np.inf
+    factor_price = factor_price if band is None else band.cost
+    steps = int(min(factor_price / (reduced.cg_step_cost() + rates.cg_coordinate * k), _MOST_STEPS_A_COORDINATE * k))
+    limit = accuracy * float(xp.abs(side / reduced.scale).max()) * reduced.scale
+    zero, weight = xp.zeros_like(side), reduced.scale**-2
+    found = conjugate_gradient(
+        backend, reduced.product, zero, -side, weight, limit=limit, max_steps=steps, expired=bool
+    )
+    if found.end == CGEnd.CONVERGED or factor_price == np.inf:
+        return reduced.spread(found.x)
+
+    solve = _factored(reduced, free, band)
+    u = solve(side)
+    return reduced.spread(u + solve(side - reduced.product(u)))  # the second takes out the shift's error
+
+
+def _factored(reduced: ReducedHessian, free: Array, band: BandFactor | None) -> Callable[[Array], Array]:
+    if band is not None and (by_band := band.factor(free, SHIFT * reduced.loss.scale**2)) is not None:
+        return lambda side: reduced.take(by_band(reduced.spread(side)))
+    return partial(HessianSolver(reduced, _MAX_REFINING_STEPS, bool, factor=True).solve, floor=0.0)

@@ -60,7 +60,7 @@ class InSequence(SequenceSolver):
             if judged.is_optimal:
                 if self._is_large:
                     self._review_face(problem)
-                return Answer(vectors.x + 0.0, judged, rounds)  # a copy, with no −0
+                return Answer(vectors.x.copy(), judged, rounds)
         self._factor.clear()
         self._multipliers = None
         return None

@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 
 from ..._backend import Array, Backend, total
 from ..._backend.face_loop import BlockVectors, FaceFactor
-from ..._backend.face_loop.many import Aim, Blocks, minimise_each
+from ..._backend.face_loop.many import Aim, Blocks, minimise_each, solve_each
 from ..._backend.face_loop.twin import most_rounds
 from ..._backend.threads import serial_small_blocks
 from ..._problem import Penalty
@@ -78,6 +78,22 @@ class DualProblem:
         ends = minimise_each(backend, blocks, multipliers, dual_gradients, aim)
         xs[:] = self.points(multipliers, dual_gradients)
         return ends
+
+    def solve_each(self, xs: Array, vectors: Array, capacity: int) -> tuple[Array, Array] | None:
+        """Each face's solution for its vector, and each `LoopEnd`. None unless the points are mostly free.
+
+        It is H⁻¹(v − μ), for the μ on the held coordinates that makes it 0 there.
+        """
+        penalty, backend, xp = self._penalty, self._penalty.backend, self._penalty.backend.xp
+        if not is_mostly_free(backend, xs, penalty):
+            return None
+        held = (xs <= penalty.lower) | (xs >= penalty.upper)
+        vectors = vectors * ~held
+        reactions, terms = vectors.dot(self.inverse), self.terms.copy()
+        terms[:3] = backend.upload([[1.0], [-math.inf], [math.inf]])  # so that the face is where `held` is not 0
+        blocks = Blocks(self.inverse[None], terms[None], capacity, len(self.inverse), SHIFT)
+        ends = solve_each(backend, blocks, held.astype(xp.float64), reactions)
+        return (vectors - reactions).dot(self.inverse) * ~held, ends
 
 
 class Multipliers:

@@ -123,6 +123,8 @@ class SharedFaces:
     def solve(self, xs: Array, vectors: Array) -> tuple[Array, Array]:
         """The solution of each point's face for its vector, which is used up; and each `LoopEnd`."""
         backend, xp = self._backend, self._xp
+        if self._dual is not None and (found := self._dual.solve_each(xs, vectors, self.capacity)) is not None:
+            return found
         if self.is_whole or self._whole.entries is not None:
             return vectors, solve_each(backend, self._whole_blocks(SHIFT), xs, vectors)
         is_free, counts = backend.apply_to_rows(_free, xs, *self._terms[:3])
