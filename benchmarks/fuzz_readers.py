@@ -15,7 +15,7 @@ from time import perf_counter
 import numpy as np
 
 from gcg_gpu._cli.files.common import InputError, Reading
-from gcg_gpu._cli.files.dataset import Selection, load_dataset, load_matrix, load_vector
+from gcg_gpu._cli.files.dataset import Selection, load_dataset, load_matrix, load_targets
 
 _TOKENS = [
     *(bytes([byte]) for byte in b",;\t|\n\r \"'#:.-+e%$=0129\x00\xff\x1a"),
@@ -85,7 +85,7 @@ def fuzz(seconds: float, seed: int, most: float = np.inf) -> tuple[int, list[str
             reading = Reading(len, **{name: value for name, value in flags.items() if rng.random() < 0.1})
             try:
                 if (choice := rng.random()) < 0.1:
-                    load_vector(str(file), reading, ("y",))
+                    load_targets(str(file), reading, ("y",))
                 elif choice < 0.2:
                     load_matrix(str(file), reading, None)
                 else:

@@ -15,6 +15,11 @@ class HeldOut(NamedTuple):
     nonzeros: Array
     statuses: set[Any]
 
+    @classmethod
+    def mean_of(cls, targets: Sequence["HeldOut"]) -> "HeldOut":
+        errors, nonzeros, statuses = zip(*targets, strict=True)
+        return cls(np.mean(errors, axis=0), np.mean(nonzeros, axis=0), set().union(*statuses))
+
 
 class Validation(NamedTuple):
     """Arrays have one row a penalty, from the largest down, and one column a fold."""

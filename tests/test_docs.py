@@ -6,10 +6,10 @@ import runpy
 import pytest
 from support import ROOT
 
-from gcg_gpu import _path, _solve
+from gcg_gpu import _path, _prepare, _solve
 
 
-@pytest.mark.parametrize("module", [_solve, _path])
+@pytest.mark.parametrize("module", [_solve, _path, _prepare])
 def test_docstring_examples(module):
     outcome = doctest.testmod(module)
     assert outcome.attempted and not outcome.failed

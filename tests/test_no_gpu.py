@@ -12,8 +12,9 @@ from support import LARGE, NVRTC_MISSING, assert_compiles, chain, wide_lasso
 from gcg_gpu import solve_lasso
 from gcg_gpu._backend import devices, fused, twins
 from gcg_gpu._backend.cuda_source import trace
-from gcg_gpu._backend.kernel_check import every_operation
-from gcg_gpu._backend.tracing import NUMBER, Vector
+from gcg_gpu._backend.face_loop import on_cuda
+from gcg_gpu._backend.kernel_check import every_kind_in_rows, every_operation
+from gcg_gpu._backend.tracing import NUMBER, NUMBERS, Vector
 from gcg_gpu._cli import main
 from gcg_gpu._cli.timings import membrane
 from gcg_gpu._inputs import as_operator, workload
@@ -111,3 +112,12 @@ def test_nvrtc_compiles_the_kernels(dtype, architecture):
     ]
     code = "".join([fused.cg_source(np.dtype(dtype)), *(kernel.source for kernel in traced)])
     assert_compiles(nvrtc, code, architecture)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("architecture", [75, 120])
+def test_nvrtc_compiles_the_kernels_of_a_batch(architecture):
+    nvrtc = pytest.importorskip("cuda.bindings.nvrtc", reason=NVRTC_MISSING)
+    kinds = [Vector("d", 0, True), Vector("d", 0), NUMBERS, Vector("d", 3, True)]
+    for code in (on_cuda.source(), fused.with_header(trace(every_kind_in_rows, kinds, "rows", True).source, 64)):
+        assert_compiles(nvrtc, code, architecture)

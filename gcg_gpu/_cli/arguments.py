@@ -89,7 +89,9 @@ def parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="CSV, TSV, xlsx, LIBSVM, Matrix Market, .npy, .npz or .mat; - for standard input",
     )
-    fit.add_argument("y_file", nargs="?", metavar="Y_FILE", help="the target, if it is not in FILE")
+    fit.add_argument(
+        "y_file", nargs="?", metavar="Y_FILE", help="the target, if it is not in FILE; or many, one a column"
+    )
     fit.add_argument("--target", metavar="COLUMN", help="a name, or a number from 1 (default: the last column)")
     level = fit.add_mutually_exclusive_group()
     level.add_argument("--tau", type=_number(float, 0), metavar="T", help="the penalty")
@@ -123,10 +125,10 @@ def parser() -> argparse.ArgumentParser:
 
     quadratic = command("qp", qp.run, "Minimise x'Ax/2 - b'x + tau*|x| within bounds.")
     quadratic.add_argument("a_file", metavar="A_FILE")
-    quadratic.add_argument("b_file", metavar="B_FILE")
+    quadratic.add_argument("b_file", metavar="B_FILE", help="b; or many, one a column")
     for name in ("tau", "lower", "upper"):
         quadratic.add_argument(f"--{name}", metavar=name[0].upper(), help="a number, or a file with one a coefficient")
-    quadratic.add_argument("--target", metavar="NAME", help="b's column or variable, if B_FILE has several")
+    quadratic.add_argument("--target", metavar="NAME", help="one column or variable of B_FILE")
 
     applied = command("predict", predict.run, "Apply a fit saved as JSON to new rows, matching columns by name.")
     applied.add_argument("model", metavar="MODEL.json")

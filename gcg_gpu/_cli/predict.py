@@ -3,6 +3,8 @@
 import json
 import math
 from argparse import Namespace
+from contextlib import suppress
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,9 +21,13 @@ from .terminal import Terminal
 
 
 class Fit(NamedTuple):
-    intercept: float
-    coefficients: dict[str, float]
+    """Each intercept and coefficient has an entry for each target."""
+
+    intercepts: np.ndarray
+    coefficients: dict[str, np.ndarray]
     indicators: dict[str, dict[str, str | None]]
+    #: Their names, if it was fitted to several.
+    targets: list[str]
 
 
 def run(arguments: Namespace, terminal: Terminal) -> int:
@@ -35,11 +41,12 @@ def run(arguments: Namespace, terminal: Terminal) -> int:
             if isinstance(content, Table)
             else _on_matrix(fit, content, arguments.variable, reading)
         )
-    record, rows = {"kind": "predictions", "predictions": values}, list(zip(values.tolist()))
+    header, rows, values = fit.targets or ["prediction"], values.tolist(), values if fit.targets else values[:, 0]
+    record = {"kind": "predictions", "predictions": values} | ({"targets": fit.targets} if fit.targets else {})
     if arguments.out is not None:
-        write_result(arguments.out, record, ["prediction"], rows, values)
+        write_result(arguments.out, record, header, rows, values)
     if arguments.json or arguments.out is None:
-        terminal.write(as_json(record) if arguments.json else as_csv(["prediction"], rows))
+        terminal.write(as_json(record) if arguments.json else as_csv(header, rows))
     return 0
 
 
@@ -60,14 +67,11 @@ def _load(path: str, terminal: Terminal) -> Fit:
         raise InputError(f"it has no format_version, so it is not a saved fit; {cure}")
     if saved["format_version"] > FORMAT_VERSION:
         raise InputError(f"its format_version {saved['format_version']} is from a newer gcg-gpu; upgrade this one")
-    intercept, coefficients, indicators = (
-        saved.get("intercept"),
-        saved.get("coefficients"),
-        saved.get("indicators", {}),
-    )
+    targets, intercepts, coefficients = _terms(saved)
+    indicators = saved.get("indicators", {})
     if not (
-        isinstance(coefficients, dict)
-        and all(map(_is_finite, [intercept, *coefficients.values()]))
+        intercepts
+        and all(map(_is_finite, chain(intercepts, *coefficients.values())))
         and isinstance(indicators, dict)
         and all(isinstance(levels, dict) for levels in indicators.values())
         and all(
@@ -79,28 +83,41 @@ def _load(path: str, terminal: Terminal) -> Fit:
         raise InputError(f"it lacks the intercept, coefficients or indicators of a lasso fit; {cure}")
     if saved.get("status", "optimal") != "optimal":
         terminal.note(f"this fit ended as {saved['status']}")
-    return Fit(saved["intercept"], coefficients, indicators)
+    vectors = {name: np.array(values, dtype=float) for name, values in coefficients.items()}
+    return Fit(np.array(intercepts, dtype=float), vectors, indicators, targets)
+
+
+def _terms(saved: dict[str, Any]) -> tuple[list[str], list[Any], dict[str, Any]]:
+    """The targets' names, the intercepts, and each column's coefficients. There are no intercepts if it is no fit."""
+    with suppress(KeyError, TypeError, ValueError, AttributeError):
+        if saved.get("kind") != "lasso_batch":
+            return [], [saved["intercept"]], {name: [value] for name, value in saved["coefficients"].items()}
+        if len(saved["targets"]) == len(saved["intercepts"]) == len(saved["coefs"]):
+            by_name = zip(map(str, saved["names"]), zip(*saved["coefs"], strict=True), strict=True)
+            return list(map(str, saved["targets"])), list(saved["intercepts"]), dict(by_name)
+    return [], [], {}
 
 
 def _on_table(fit: Fit, table: Table, reading: Reading) -> np.ndarray:
     """Only columns with a coefficient other than 0 are needed. A row that lacks one gets no prediction."""
-    values, plain = np.full(len(table.rows), float(fit.intercept)), dict(fit.coefficients)
+    values, plain = np.tile(fit.intercepts, (len(table.rows), 1)), dict(fit.coefficients)
+    zero = np.zeros_like(fit.intercepts)
     for column, levels in fit.indicators.items():
-        effects = {level: 0.0 if name is None else plain.pop(name, 0.0) for level, name in levels.items()}
-        if any(effects.values()):
+        effects = {level: zero if name is None else plain.pop(name, zero) for level, name in levels.items()}
+        if any(effect.any() for effect in effects.values()):
             labels = table.labels(table.find(column, "the fit", by_number=False))
             if unseen := sorted({label for label in labels if label is not None and label not in effects}):
                 reading.note(
                     f"column {shown(column)}: no indicator is set for the new {listed(list(map(shown, unseen)))}"
                 )
-            values += [math.nan if label is None else effects.get(label, 0.0) for label in labels]
+            values += [zero + math.nan if label is None else effects.get(label, zero) for label in labels]
     for name, coefficient in plain.items():
-        if coefficient:
+        if coefficient.any():
             numbers = table.numbers(table.find(name, "the fit", by_number=False), required=True)
             assert numbers is not None
-            values += coefficient * numbers
+            values += coefficient * numbers[:, None]
     if np.isnan(values).any():
-        rows = listed([str(table.rows[row]) for row in np.flatnonzero(np.isnan(values))])
+        rows = listed([str(table.rows[row]) for row in np.flatnonzero(np.isnan(values).any(axis=1))])
         reading.note(f"no prediction where a value is missing: row {rows}")
     return values
 
@@ -108,8 +125,8 @@ def _on_table(fit: Fit, table: Table, reading: Reading) -> np.ndarray:
 def _on_matrix(fit: Fit, content: Arrays, variable: str | None, reading: Reading) -> np.ndarray:
     X = pick_matrix(content, variable, reading)[1]
     names = numbered(content, X.shape[1])
-    for name in sorted({name for name, value in fit.coefficients.items() if value}.difference(names)):
+    for name in sorted({name for name, value in fit.coefficients.items() if value.any()}.difference(names)):
         if not (content.open_ended and name[:1] == "x" and name[1:].isdecimal()):
             raise InputError(f"the fit needs the column {shown(name)}, but these are {names[0]} to {names[-1]}")
-    x = np.array([fit.coefficients.get(name, 0.0) for name in names], dtype=np.float64)
-    return as_operator(X, "X").in_float64().matvec(x) + fit.intercept
+    x = np.array([fit.coefficients.get(name, 0 * fit.intercepts) for name in names])
+    return as_operator(X, "X").in_float64().matmat(x) + fit.intercepts

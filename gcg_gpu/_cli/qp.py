@@ -8,8 +8,9 @@ import numpy as np
 from .._inputs import Placement
 from .._inputs.workload import QP
 from .._prepared import PenaltyInput, PreparedQP
+from . import batch
 from .files.common import Reading
-from .files.dataset import load_matrix, load_vector
+from .files.dataset import load_matrix, load_targets, load_vector
 from .files.writing import as_json, write_result
 from .shared import exit_code, options_from, outcome, prepare, spread, status_lines, with_bar
 from .terminal import Terminal
@@ -21,20 +22,31 @@ def _number_or_file(text: str | None, name: str, reading: Reading) -> Any:
     try:
         return None if text is None else float(text)
     except ValueError:
-        return load_vector(str(text), reading, (name,), finite=False)[1]
+        return load_vector(str(text), reading, name)
 
 
 def run(arguments: Namespace, terminal: Terminal) -> int:
     given = {name: getattr(arguments, name) for name in ("tau", "lower", "upper")}
     reading = prepare(arguments, terminal, arguments.a_file, arguments.b_file, *given.values())
-    options = with_bar(options_from(arguments, terminal), terminal)
+    options = options_from(arguments, terminal)
     A = load_matrix(arguments.a_file, reading, arguments.variable)
-    b = load_vector(arguments.b_file, reading, ("b", "y"), arguments.target)[1]
+    targets, b = load_targets(arguments.b_file, reading, ("b", "y"), arguments.target)
     tau, lower, upper = (_number_or_file(text, name, reading) for name, text in given.items())
     with spread(A, arguments.scheduler) as A:
         terminal.start_solving()
         options, penalty = options.restarted(), PenaltyInput(0.0 if tau is None else tau, lower, upper)
-        result = PreparedQP(Placement(A, "A", options.device, workload=QP), b, penalty).solve(options)
+        if b.ndim == 2:
+            prepared = PreparedQP(
+                Placement(A, "A", options.device, workload=QP._replace(columns=len(targets))), None, penalty
+            )
+            found = prepared.solve_many(
+                prepared.right_hand_sides(b), options, batch.bar_for(len(targets), arguments, terminal)
+            )[0]
+            names = [f"x{j + 1}" for j in range(found.coefs.shape[1])]
+            return batch.report(found, targets, names, {"kind": "qp_batch"}, [], arguments, terminal)
+        result = PreparedQP(Placement(A, "A", options.device, workload=QP), b, penalty).solve(
+            with_bar(options, terminal)
+        )
     x = result.x
     record = {"kind": "qp", **outcome(result), "intercept": None, "x": x, "ray": result.ray}
     try:

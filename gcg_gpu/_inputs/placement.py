@@ -124,6 +124,7 @@ class Placement:
     def gains_for_columns(self, count: int) -> bool:
         """Whether the matrix was left on the CPU by choice, and so many right-hand sides would end sooner on a GPU."""
         is_by_choice = self._may_use_cpu and self._owner is CPU and self._plans[0].backend is CPU
+        is_by_choice &= not self._workload.columns
         workload = self._workload._replace(columns=count)
         return is_by_choice and self.source.movable and gains_from_a_gpu(self.source, workload)
 

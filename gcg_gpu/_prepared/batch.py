@@ -63,13 +63,19 @@ class _Left(NamedTuple):
 class BatchSolve:
     """It can be called again on another device, and goes on from its last whole piece.
 
-    `advance` hears how many columns are done.
+    `advance` hears how many columns are done. The penalty is at this `multiple` of τ.
     """
 
     def __init__(
-        self, sides: RightHandSides, options: Options, home: Home, advance: Callable[[int], None] | None = None
+        self,
+        sides: RightHandSides,
+        options: Options,
+        home: Home,
+        advance: Callable[[int], None] | None,
+        multiple: float,
     ) -> None:
         self._sides, self._options, self._home, self._advance = sides, options, home, advance
+        self._multiple = multiple
         self._coefs: Any = None
         self._intercepts, self._objectives, self._gaps = np.full((3, sides.count), [[0], [math.nan], [math.inf]])
         self._codes = np.full(sides.count, _NOT_REACHED, dtype=np.int8)
@@ -84,7 +90,8 @@ class BatchSolve:
         parts = pieces(operator, self._done, self._sides.count)
         if len(parts) > 1:
             self._sides.scan(self._expired)
-        problem = on_device.stacked(on_device.penalty, self._options.tolerance(operator))
+        self._penalty = on_device.penalty.times(self._multiple)
+        problem = on_device.stacked(self._penalty, self._options.tolerance(operator))
         self._allocate(problem)
         try:
             threads = threads_for(operator, len(parts))
@@ -99,7 +106,7 @@ class BatchSolve:
         except OutOfTime:
             pass
         finally:
-            del self._on_device, self._last_answer
+            del self._on_device, self._penalty, self._last_answer
         return self._batch(operator)
 
     def _expired(self) -> bool:
@@ -188,7 +195,7 @@ class BatchSolve:
         try:
             model.observe(y)
             result = on_device.solve_after_another(
-                Solve(options, Home(model.backend), x0), on_device.penalty, options.method
+                Solve(options, Home(model.backend), x0), self._penalty, options.method
             )
         except ValueError as error:
             raise ValueError(f"column {column} of {self._sides.name}: {error}") from error

@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._backend import Array
-from .._inputs import Home, Placement
+from .._inputs import Home, MatrixLike, Placement
 from .._operators import Operator
-from .._problem import Problem
+from .._problem import Penalty, Problem, Tolerance
+from .._problem.penalty import pressure
 from .._result import Path
 from ..methods import Auto
+from .batch import pieces
 from .lasso_model import LassoModel, Observations
 from .on_device import OnDevice
 from .options import Options
@@ -58,16 +60,26 @@ class PreparedLasso(Prepared[LassoModel]):
     def largest_multiple(self, options: Options) -> float:
         """τ_max, as a multiple of τ. A coefficient whose bounds keep it from the way it is pulled does not raise it."""
 
+        return self.run(lambda on_device: _largest_multiple(on_device, options), options)
+
+    def largest_multiple_for(self, Y: MatrixLike, options: Options) -> float:
+        """The largest for any column of Y, in the place of its own y, which is lost."""
+        sides = self.right_hand_sides(Y)
+
         def job(on_device: OnDevice[LassoModel]) -> float:
-            model, penalty, xp = on_device.model, on_device.penalty, on_device.model.backend.xp
-            penalised, bounds_alone = penalty.tau > 0, penalty.times(0.0)
-            problem = Problem(model.loss, bounds_alone)
-            point = problem.origin
-            if bool((~penalised & (penalty.lower < penalty.upper)).any()):  # fit the unpenalised coefficients first
-                solve = Solve(replace(options, method=Auto(), callback=None, verbose=False), Home(model.backend))
-                solve(model, bounds_alone.holding(penalised, point.x), Auto()._solver(), start=point)
-                point = problem.point(solve.point.x, solve.point.evaluation)
-            return float((xp.abs(point.v) / xp.where(penalised, penalty.tau, xp.inf)).max())
+            model, penalty, largest = on_device.model, on_device.penalty, 0.0
+            problem = None if _has_unpenalised(penalty) else on_device.stacked(penalty, Tolerance(0.0))
+            for columns in pieces(model.operator, 0, sides.count):
+                ys = sides.piece(columns, model.backend)
+                if problem is not None:
+                    stack, xp = problem.start(model.sides(ys)[0]), model.backend.xp
+                    forces = pressure(xp, stack.xs, stack.gradients, None, penalty.lower, penalty.upper)
+                    largest = max(largest, float((forces / xp.where(penalty.tau > 0, penalty.tau, 1.0)).max()))
+                    continue
+                for y in ys:
+                    model.observe(y)
+                    largest = max(largest, _largest_multiple(on_device, options))
+            return largest
 
         return self.run(job, options)
 
@@ -111,3 +123,19 @@ class PreparedLasso(Prepared[LassoModel]):
         on_device = super()._ready(matrix)
         on_device.model.set_ridge(self.ridge)
         return on_device
+
+
+def _has_unpenalised(penalty: Penalty) -> bool:
+    return bool(((penalty.tau == 0) & (penalty.lower < penalty.upper)).any())
+
+
+def _largest_multiple(on_device: OnDevice[LassoModel], options: Options) -> float:
+    model, penalty, xp = on_device.model, on_device.penalty, on_device.model.backend.xp
+    penalised, bounds_alone = penalty.tau > 0, penalty.times(0.0)
+    problem = Problem(model.loss, bounds_alone)
+    point = problem.origin
+    if _has_unpenalised(penalty):  # fit those first
+        solve = Solve(replace(options, method=Auto(), callback=None, verbose=False), Home(model.backend))
+        solve(model, bounds_alone.holding(penalised, point.x), Auto()._solver(), start=point)
+        point = problem.point(solve.point.x, solve.point.evaluation)
+    return float((xp.abs(point.v) / xp.where(penalised, penalty.tau, xp.inf)).max())

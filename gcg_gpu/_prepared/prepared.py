@@ -51,10 +51,14 @@ class Prepared(Generic[M]):
         return RightHandSides(Y, name or self.side_name.upper(), rows, per=f"row of {self.matrix_name}")
 
     def solve_many(
-        self, sides: RightHandSides, options: Options, advance: Callable[[int], None] | None = None
+        self,
+        sides: RightHandSides,
+        options: Options,
+        advance: Callable[[int], None] | None = None,
+        multiple: float = 1.0,
     ) -> tuple[Batch, Array]:
         """For each column in the place of its own right-hand side, which is lost. Also returns their iterations."""
-        solve = BatchSolve(sides, options, self.matrix.home_beside(sides.given, sides.name), advance)
+        solve = BatchSolve(sides, options, self.matrix.home_beside(sides.given, sides.name), advance, multiple)
         self.matrix.source.tally.products = 0
         return self.for_columns(sides.count).run(solve, options), solve.n_iters
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from .._backend import CPU, Array
 from .._inputs.checks import as_vector, as_weights
-from .._result import Path, Result
+from .._result import Batch, Path, Result
 from .._validation import HeldOut
 from .lasso import PreparedLasso
 from .options import Options
@@ -40,15 +40,27 @@ class Regression:
     def observing(self, **changes: object) -> "Regression":
         return Regression(self.prepared.observing(**changes), self.options)
 
-    def largest_alpha(self, l1_ratio: float) -> float:
-        self.prepared.ridge = 0.0
-        return self.prepared.largest_multiple(self.options.restarted()) / (self.prepared.total_weight() * l1_ratio)
+    def largest_alpha(self, l1_ratio: float, Y: ArrayLike | None = None) -> float:
+        """For its own y, or for all columns of Y."""
+        prepared, options = self.prepared, self.options.restarted()
+        prepared.ridge = 0.0
+        largest = prepared.largest_multiple(options) if Y is None else prepared.largest_multiple_for(Y, options)
+        return largest / (prepared.total_weight() * l1_ratio)
 
     def fit(self, alpha: float, l1_ratio: float, x0: ArrayLike | None = None) -> Result:
         options = self.options.restarted()
         strength = self.prepared.total_weight() * alpha
         self.prepared.ridge = float(strength * (1 - l1_ratio))
         return self.prepared.solve(options, x0, multiple=strength * l1_ratio)
+
+    def fit_many(
+        self, Y: ArrayLike, alpha: float, l1_ratio: float, advance: Callable[[int], None] | None = None
+    ) -> tuple[Batch, Array]:
+        """For each column of Y, with its iterations. The prepared problem must have no y of its own."""
+        options = self.options.restarted()
+        strength = self.prepared.total_weight() * alpha
+        self.prepared.ridge = float(strength * (1 - l1_ratio))
+        return self.prepared.solve_many(self.prepared.right_hand_sides(Y), options, advance, strength * l1_ratio)
 
     def path(self, alphas: Array, l1_ratio: float, advance: Callable[[list[int]], None] | None = None) -> Path:
         self.prepared.ridge = 0.0

@@ -147,7 +147,7 @@ class StackedProblem:
         force = xp.where(moving_force > 0, moving_force, force)
         size = xp.maximum(force, LEAST_SIZE / self._eps * origin_errors)
         size = xp.where(size > 0, size, 1.0)
-        steepest = xp.maximum(steepest, 0.0)
+        steepest = abs(xp.maximum(steepest, 0.0))
         doubt = xp.maximum(stack.gradient_errors - HARMLESS_ROUNDING * self._eps * size, 0.0)
         return steepest + doubt <= self._tolerance.relative * size, steepest / size
 

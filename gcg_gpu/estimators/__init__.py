@@ -62,7 +62,8 @@ class ElasticNet(MultiOutputMixin, Linear):
         """y may have several columns. Input is checked whatever `check_input` says."""
         alpha, l1_ratio = as_number(self.alpha, "alpha"), as_l1_ratio(self.l1_ratio)
         matrix, targets = self._validated(X, y)
-        regression = self._regression(matrix, targets, sample_weight, Workload(solves=targets.size / len(targets)))
+        workload = Workload(columns=targets[0].size) if targets[0].size > 1 else Workload()
+        regression = self._regression(matrix, targets, sample_weight, workload)
         starts = np.atleast_2d(self.coef_) if self.warm_start and hasattr(self, "coef_") else None
         if starts is not None and starts.shape != (targets[0].size, self.n_features_in_):
             starts = None

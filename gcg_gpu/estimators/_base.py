@@ -1,7 +1,8 @@
 """What the four estimators share: scikit-learn's checks, fitting each target, and predicting."""
 
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -75,6 +76,33 @@ def _with_names(given: Any, view: Any) -> Any:
     return given if hasattr(given, "columns") else view
 
 
+class _Fits(NamedTuple):
+    """One entry a target."""
+
+    coefs: np.ndarray
+    intercepts: np.ndarray
+    gaps: np.ndarray
+    n_iters: Sequence[int]
+    statuses: Sequence[_result.Status]
+
+
+def _together(regression: Regression, Y: np.ndarray, alpha: float, l1_ratio: float) -> _Fits:
+    batch, n_iters = regression.observing(y=None).fit_many(Y, alpha, l1_ratio)
+    return _Fits(batch.coefs, batch.intercepts, batch.gaps, n_iters.tolist(), batch.statuses)
+
+
+def _in_turn(regression: Regression, y: np.ndarray, alpha: float, l1_ratio: float, starts: np.ndarray | None) -> _Fits:
+    targets = [regression] if y.ndim == 1 else (regression.observing(y=column) for column in y.T)
+    fits = [target.fit(alpha, l1_ratio, None if starts is None else starts[k]) for k, target in enumerate(targets)]
+    return _Fits(
+        coefs=np.array([fit.x for fit in fits]),
+        intercepts=np.array([fit.intercept or 0.0 for fit in fits]),
+        gaps=np.array([fit.objective if fit.gap is None else fit.gap for fit in fits]),
+        n_iters=[fit.n_iter for fit in fits],
+        statuses=[fit.status for fit in fits],
+    )
+
+
 class Linear(RegressorMixin, BaseEstimator):
     coef_: Any
     intercept_: Any
@@ -116,19 +144,17 @@ class Linear(RegressorMixin, BaseEstimator):
         self, regression: Regression, y: np.ndarray, alpha: float, l1_ratio: float, starts: np.ndarray | None = None
     ) -> None:
         observations = regression.prepared.observations
-        targets = [regression] if y.ndim == 1 else (regression.observing(y=column) for column in y.T)
-        fits = [target.fit(alpha, l1_ratio, None if starts is None else starts[k]) for k, target in enumerate(targets)]
-        warn_unless_optimal({fit.status for fit in fits})
+        fits = _together(regression, y, alpha, l1_ratio) if y[0].size > 1 and starts is None else None
+        coefs, intercepts, gaps, counts, statuses = fits or _in_turn(regression, y, alpha, l1_ratio, starts)
+        warn_unless_optimal(set(statuses))
         total = len(y) if observations.sample_weight is None else np.sum(observations.sample_weight)
-        coefs = np.array([fit.x for fit in fits])
-        gaps = np.array([(fit.objective if fit.gap is None else fit.gap) / total for fit in fits])
-        counts = [max(fit.n_iter, int(starts is None)) for fit in fits]  # only a warm start may take none
+        counts = [max(count, int(starts is None)) for count in counts]  # only a warm start may take none
         self.coef_, self.dual_gap_, self.n_iter_ = (
-            part[0] if len(fits) == 1 else part for part in (coefs, gaps, counts)
+            part[0] if len(coefs) == 1 else part for part in (coefs, gaps / total, counts)
         )
         self.intercept_ = 0.0
         if observations.fit_intercept:
-            intercepts = np.array([fit.intercept for fit in fits], dtype=coefs.dtype)
+            intercepts = intercepts.astype(coefs.dtype)
             self.intercept_ = intercepts[0] if y.ndim == 1 else intercepts
 
     def predict(self, X: MatrixLike) -> Array:

@@ -55,7 +55,7 @@ static Verdict judge_qp(Py_ssize_t n, const double* x, const double* product, co
 #undef TERM
     size = GREATER(moving_force > 0 ? moving_force : any_force, c.least_size * (b_size + c.origin_size));
     size = size > 0 ? size : 1;
-    v.error = c.eps * (b_size + largest), v.objective = doubled / 2 + paid, v.optimality = steepest / size;
+    v.error = c.eps * (b_size + largest), v.objective = doubled / 2 + paid, v.optimality = fabs(steepest) / size;
     rounding += 2 * (v.error * length + c.eps * (fabs(doubled) + fabs(linear)));
     v.gap = is_feasible ? GREATER(summed, 0) + rounding : INFINITY;
     gained = GREATER(c.origin_value - origin_gain - v.objective, 0);

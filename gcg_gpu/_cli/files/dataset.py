@@ -10,15 +10,23 @@ from .common import InputError, Reading, require_room, shown
 from .features import add_indicators, complete_rows, uninformative
 from .formats import Arrays, about, read
 from .table import Table
-from .variables import column_of, numbered, pick_matrix, pick_vector
+from .variables import column_of, numbered, pick_matrix, pick_targets, pick_vector
 
 
 class Dataset(NamedTuple):
     X: Any
-    y: np.ndarray
+    y: Any
     names: list[str]
     target: str
     indicators: dict[str, dict[str, str | None]]  # text column -> value -> its column of X; None for a baseline
+    #: The names of y's columns, if it has several.
+    targets: Sequence[str] = ()
+
+
+class Targets(NamedTuple):
+    names: list[str]
+    #: One column a name, and any kind of matrix; or a vector, for one name.
+    values: Any
 
 
 class Selection(NamedTuple):
@@ -44,26 +52,50 @@ def _numeric(table: Table, name: str, finite: bool = True, complete: bool = True
     return values
 
 
-def load_vector(
+def load_vector(path: str, reading: Reading, name: str) -> np.ndarray:
+    """It may hold infinities."""
+    found = load_targets(path, reading, (name,), finite=False)
+    if len(found.names) > 1:
+        with about(path):
+            raise InputError(
+                f"it has {len(found.names)} columns, and one is needed; use --decimal , for decimal commas"
+            )
+    return found.values
+
+
+def load_targets(
     path: str,
     reading: Reading,
     usual: Sequence[str],
     wanted: str | None = None,
     finite: bool = True,
     complete: bool = True,
-) -> tuple[str, np.ndarray]:
+) -> Targets:
+    """One row, or the column that is `wanted`, is a vector. `complete` is always asked of a matrix."""
     with about(path):
         content = read(path, reading, wanted)
         if isinstance(content, Arrays):
-            name, vector = pick_vector(content.variables, wanted, usual, reading)
-            return usual[0] if name == "X" else name, vector
+            name, values = pick_targets(content.variables, wanted, usual, reading)
+            name = usual[0] if name == "X" else name
+            return Targets([name] if values.ndim == 1 else [f"{name}:{k + 1}" for k in range(values.shape[1])], values)
         names = [content.find(wanted, "--target")] if wanted else list(content.columns)
         if len(names) > 1 and len(content.rows) > 1:
-            raise InputError(
-                f"it has {len(names)} columns; pick one with --target, or use --decimal , for decimal commas"
-            )
+            _refuse_decimal_commas(content, reading)
+            values = np.array([_numeric(content, name) for name in names]).T
+            return Targets(names if content.has_header else [f"{usual[0]}:{k + 1}" for k in range(len(names))], values)
         vector = np.concatenate([_numeric(content, name, finite, complete) for name in names])
-        return names[0] if content.has_header else usual[0], vector
+        return Targets([names[0] if content.has_header else usual[0]], vector)
+
+
+def _refuse_decimal_commas(table: Table, reading: Reading) -> None:
+    """Two bare columns of whole numbers may be one column of them."""
+    if len(table.columns) != 2 or table.has_header or reading.decimal or reading.delimiter:
+        return
+    whole, fraction = (_numeric(table, name) for name in table.columns)
+    if table.delimiter == "," and not (whole % 1).any() and not (fraction % 1).any() and (fraction >= 0).all():
+        raise InputError(
+            "it has 2 columns of whole numbers, or one with decimal commas; say which with --delimiter , or --decimal ,"
+        )
 
 
 def load_matrix(path: str, reading: Reading, variable: str | None) -> Any:
@@ -75,7 +107,9 @@ def load_matrix(path: str, reading: Reading, variable: str | None) -> Any:
 
 
 def load_dataset(path: str, y_path: str | None, reading: Reading, selection: Selection) -> Dataset:
-    target = None if y_path is None else load_vector(y_path, reading, ("y", "Y", "b"), selection.target, complete=False)
+    target = (
+        None if y_path is None else load_targets(y_path, reading, ("y", "Y", "b"), selection.target, complete=False)
+    )
     with about(path):
         content = read(path, reading, selection.target)
         if isinstance(content, Arrays):
@@ -83,14 +117,18 @@ def load_dataset(path: str, y_path: str | None, reading: Reading, selection: Sel
         return _from_table(content, target, reading, selection)
 
 
-def _require_rows(count: int, y: np.ndarray) -> None:
-    if len(y) != count:
-        raise InputError(f"it has {count} rows, but the target has {len(y)} values")
+def _require_rows(count: int, y: Any) -> None:
+    if y.shape[0] != count:
+        found = f"the target has {len(y)} values" if y.ndim == 1 else f"the targets, one a column, have {y.shape[0]}"
+        raise InputError(f"it has {count} rows, but {found}")
 
 
-def _from_arrays(
-    content: Arrays, target: tuple[str, np.ndarray] | None, reading: Reading, selection: Selection
-) -> Dataset:
+def _dataset(X: Any, names: list[str], target: Targets, indicators: dict[str, dict[str, str | None]]) -> Dataset:
+    several = target.names if len(target.names) > 1 else ()
+    return Dataset(X, target.values, names, target.names[0], indicators, several)
+
+
+def _from_arrays(content: Arrays, target: Targets | None, reading: Reading, selection: Selection) -> Dataset:
     if selection.categorical:
         raise InputError("--categorical applies to tables only")
     name, X = pick_matrix(content, selection.variable, reading, (selection.target or "").partition(":")[0])
@@ -101,7 +139,8 @@ def _from_arrays(
     left_out = {item.strip() for items in selection.exclude for item in items.split(",")}
     left_out = {f"x{item}" if item.isdecimal() else item for item in left_out}
     if target is None and others:
-        target = pick_vector(others, selection.target, ("y", "Y", "b"), reading)
+        name, vector = pick_vector(others, selection.target, ("y", "Y", "b"), reading)
+        target = Targets([name], vector)
     elif target is None:
         column = names[-1] if selection.target is None else "x" + selection.target.strip().lower().removeprefix("x")
         if column not in names:
@@ -110,9 +149,9 @@ def _from_arrays(
             )
         if selection.target is None:
             reading.note(f"the target is the last column, {column}; use --target, or give y as a second file")
-        target = column, column_of(X, names.index(column))
+        target = Targets([column], column_of(X, names.index(column)))
         left_out.add(column)
-    _require_rows(X.shape[0], target[1])
+    _require_rows(X.shape[0], target.values)
     if left_out:
         if unknown := left_out.difference(names):
             raise InputError(f"--exclude: there is no column {shown(min(unknown))}; they are {names[0]} to {names[-1]}")
@@ -131,10 +170,10 @@ def _from_arrays(
             )
             X = X[:, keep]
         names = [names[j] for j in keep]
-    return Dataset(X, target[1], names, target[0], {})
+    return _dataset(X, names, target, {})
 
 
-def _from_table(table: Table, target: tuple[str, np.ndarray] | None, reading: Reading, selection: Selection) -> Dataset:
+def _from_table(table: Table, target: Targets | None, reading: Reading, selection: Selection) -> Dataset:
     left_out = each_name(table, selection.exclude, "--exclude")
     categorical = each_name(table, selection.categorical, "--categorical")
     if target is None:
@@ -146,11 +185,12 @@ def _from_table(table: Table, target: tuple[str, np.ndarray] | None, reading: Re
             if not name:
                 raise InputError("no column of numbers is left to be the target; check --delimiter and --decimal")
             reading.note(f"the target is the last numeric column, {shown(name)}; --target picks another")
-        target = name, _numeric(table, name, complete=False)
+        target = Targets([name], _numeric(table, name, complete=False))
         left_out.add(name)
-    _require_rows(len(table.rows), target[1])
+    _require_rows(len(table.rows), target.values)
     features: dict[str, Any] = {}
-    absent = {target[0]: np.isnan(target[1])}
+    y = target.values.tocsr() if scipy.sparse.issparse(target.values) else target.values
+    absent = {target.names[0]: np.isnan(y) if y.ndim == 1 else np.zeros(y.shape[0], dtype=bool)}
     for name in (name for name in table.columns if name not in left_out):
         values: Any = None if name in categorical else table.numbers(name)
         if values is None:
@@ -175,10 +215,5 @@ def _from_table(table: Table, target: tuple[str, np.ndarray] | None, reading: Re
             indicators[name] = add_indicators(columns, features, name, labels, selection.intercept, reading)
     if not columns:
         raise InputError("no column is left to fit with; check --delimiter and --exclude")
-    return Dataset(
-        np.array(list(columns.values()), dtype=np.float64).T,
-        target[1][keep],
-        list(columns),
-        target[0],
-        indicators,
-    )
+    X = np.array(list(columns.values()), dtype=np.float64).T
+    return _dataset(X, list(columns), target._replace(values=y if len(keep) == y.shape[0] else y[keep]), indicators)

@@ -31,7 +31,7 @@ class Table:
     ) -> None:
         if not rows:
             raise InputError("it has no rows of data")
-        self.rows, self._reading, self._delimiter = rows, reading, delimiter
+        self.rows, self._reading, self.delimiter = rows, reading, delimiter
         self.has_header = header is not None
         self.columns: dict[str, Any] = {}
         self._repeated: set[str] = set()
@@ -146,7 +146,7 @@ class Table:
         if mark is None and unsure is not None:
             if len(self._marks_in_file) == 1:
                 (mark,) = self._marks_in_file
-            elif self._marks_in_file or self._delimiter == ";" or any("," in cell for cell in styles):
+            elif self._marks_in_file or self.delimiter == ";" or any("," in cell for cell in styles):
                 self._refuse(name, unsure, "may have decimals or thousands; use --decimal . or --decimal ,")
         mark = mark or "."
         for cell, style in styles.items():

@@ -82,7 +82,10 @@ def pick_vector(
         candidates = [name for name, value in variables.items() if _is_vector(value) or name in usual]
         wanted = _only(variables, usual, candidates or list(variables), f"the vector {usual[0]}", "--target", reading)
         if variables[wanted].ndim == 2 and not _is_vector(variables[wanted]) and wanted in usual:
-            reading.note(f"the target is the first column of the matrix {wanted}; --target {wanted}:2 is the second")
+            reading.note(
+                f"the target is the first column of the matrix {wanted}; --target {wanted}:2 is the second, "
+                "and the file named twice gives all"
+            )
             wanted += ":1"
     name, _, column = (wanted, "", "") if wanted in variables else wanted.partition(":")
     if len(variables) == 1 and name.isdecimal():
@@ -93,3 +96,21 @@ def pick_vector(
     if value.ndim != 2 or not (column.isdecimal() and 1 <= int(column[:9]) <= value.shape[1]):
         raise InputError(f"{_describe({name: value})} is not one column; pick one, as in --target {name}:1")
     return f"{name}:{column}", column_of(value, int(column) - 1)
+
+
+def pick_targets(
+    variables: dict[str, Any], wanted: str | None, usual: Sequence[str], reading: Reading
+) -> tuple[str, Any]:
+    """`pick_vector`, or a whole matrix of them where no column is asked for."""
+    if wanted is None:
+        usual = [*usual, *(name.upper() for name in usual)]
+        candidates = [name for name, value in variables.items() if _is_vector(value) or name in usual]
+        wanted = _only(variables, usual, candidates or list(variables), f"the vector {usual[0]}", "--target", reading)
+    matches = [
+        name
+        for name in variables
+        if name == wanted or (wanted not in variables and name.casefold() == wanted.casefold())
+    ]
+    if len(matches) == 1 and variables[matches[0]].ndim == 2 and not _is_vector(variables[matches[0]]):
+        return matches[0], variables[matches[0]]
+    return pick_vector(variables, wanted, usual, reading)
