@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ._backend import Array, as_native, backend_of, is_sparse, to_backend
+from ._backend import CPU, Array, Backend, as_native, backend_of, find_gpu, is_sparse, to_backend
 from ._extras import require
 from ._inputs import Home, Placement, RightHandSides
 from ._inputs.checks import as_flag, as_number, own_copy
@@ -97,7 +97,7 @@ class _Solve(torch.autograd.Function):
     def forward(ctx: Any, settings: _Settings, *given: Any) -> "torch.Tensor":
         tensors = [argument for argument in given if torch.is_tensor(argument)]
         like = tensors[0] if tensors else torch.empty(0)
-        prepared, sides = _prepare(settings, Home(backend_of(as_native(like, "a tensor"))), *given)
+        prepared, sides = _prepare(settings, Home(_backend_of_tensor(like)), *given)
         batch = prepared.solve_many(sides, settings.options)[0]
         warn_unless_all_done(batch.statuses, stacklevel=5)
 
@@ -145,6 +145,10 @@ def _symmetric_part(A: "torch.Tensor") -> Any:
         return (view + (view.T.asformat(view.format) if is_sparse(view) else view.T)) / 2
 
 
+def _backend_of_tensor(tensor: "torch.Tensor") -> Backend:
+    return find_gpu(tensor.device.index) if tensor.is_cuda else CPU
+
+
 def _tensor(array: Array) -> "torch.Tensor":
     return torch.from_numpy(array) if isinstance(array, np.ndarray) else torch.from_dlpack(array)
 
@@ -153,10 +157,11 @@ def _shaped(name: str, gradient: Any, argument: "torch.Tensor") -> "torch.Tensor
     """As autograd wants it for this argument."""
     if name == "matrix":
         return _matrix_gradient(gradient[0], gradient[1], argument)
-    with backend_of(gradient).activate():
-        tensor = _tensor(backend_of(gradient).xp.atleast_1d(gradient))
+    backend = _backend_of_tensor(argument)
+    with backend.activate():
+        tensor = _tensor(backend.xp.atleast_1d(to_backend(gradient, backend)))
     tensor = tensor.T if name == "sides" else tensor.sum() if argument.numel() == 1 else tensor
-    tensor = tensor.reshape(argument.shape).to(argument.device, argument.dtype)
+    tensor = tensor.reshape(argument.shape).to(argument.dtype)
     return (
         tensor
         if argument.layout == torch.strided
@@ -166,7 +171,7 @@ def _shaped(name: str, gradient: Any, argument: "torch.Tensor") -> "torch.Tensor
 
 def _matrix_gradient(left: Array, right: Array, matrix: "torch.Tensor") -> "torch.Tensor":
     """leftᵀ·right. Only the columns of coefficients that are not 0 have any."""
-    backend = backend_of(as_native(matrix, "the matrix"))
+    backend = _backend_of_tensor(matrix)
     left, right, xp = to_backend(left, backend), to_backend(right, backend), backend.xp
     with backend.activate():
         if matrix.layout != torch.strided:

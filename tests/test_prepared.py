@@ -365,7 +365,7 @@ def test_the_short_verdict_on_a_qp_is_the_stopping_rules(either_twin, seed, erro
     assert judged.objectives == pytest.approx(qp_objective(A, b, penalty.tau, x), rel=1e-13)
     assert judged.optimality == pytest.approx(problem.optimality(point), rel=1e-4, abs=1e-15)
     assert judged.gaps == pytest.approx(gap, rel=0.1)
-    assert judged.is_optimal == (error < 1e-6 and gap < INF)
+    assert judged.is_optimal == (rule.within_tol(point) and gap < INF)
 
 
 @pytest.mark.parametrize("n", [30, 900])

@@ -52,6 +52,15 @@ def test_they_grow_with_the_pieces(meter, monkeypatch):
     assert (counts[2] - counts[1] == 2 * a_piece).all() and (a_piece < [80, 10]).all()
 
 
+def test_faces_larger_than_a_warp_with_teams_that_take_several_problems(cupy, monkeypatch):
+    monkeypatch.setattr(on_cuda, "_MOST_TEAMS", 2)
+    X, y = regression(60, 90, support=50)
+    Y = y[:, None] + 0.3 * regression(60, 7, seed=1)[0]
+    batch = prepare_lasso(X, 1.0, device="cuda").solve_many(Y)
+    assert np.count_nonzero(batch.coefs, axis=1).min() > 40 and batch.n_matvec < 6  # so no column was left to the host
+    assert_solved(X, Y, 1.0, batch)
+
+
 def test_auto_takes_a_gpu_for_a_batch_that_pays_for_it(cupy, monkeypatch):
     X, Y = problem(20, 40)
     solver = prepare_lasso(X, 12.0)
@@ -80,7 +89,7 @@ def test_a_device_that_gives_out_keeps_the_pieces_that_were_done(cupy, eager, mo
 
 
 def test_a_wrong_kernel_is_found_out_and_the_host_takes_over(cupy, monkeypatch):
-    source = on_cuda.source().replace("value += __shfl", "value -= __shfl")
+    source = on_cuda.source().replace("g[i] += move * row[i]", "g[i] += row[i]")
     monkeypatch.setattr(on_cuda, "source", lambda: source)
     monkeypatch.setattr(gpu_backend(), "face_kernel", None)  # so that it is put back
     del gpu_backend().face_kernel
