@@ -95,7 +95,7 @@ def test_each_column_of_a_batch_is_solved_together_with_the_others(device, kind,
     batch = prepare_lasso(device.matrix(X, kind), **settings).solve_many(given)
     assert type(batch.coefs) is type(batch.gaps) is type(given) and (given == before).all()
     assert_stationary(X, Y + 5 * ("fit_intercept" in settings), on_host(batch), **settings)
-    assert not single_solves or (kind, faces) == ("operator", "working sets")
+    assert not single_solves or (faces == "working sets" and (kind == "operator" or single_solves == [0]))
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -94,11 +94,10 @@ class BatchSolve:
         problem = on_device.stacked(self._penalty, self._options.tolerance(operator))
         self._allocate(problem)
         try:
-            threads = threads_for(operator, len(parts))
-            with serial_products if threads > 1 else nullcontext():
+            with serial_products if threads_for(operator, len(parts)) > 1 else nullcontext():
                 solver = None if problem is None or self._expired() else self._stack_solver(problem)
-                if solver is not None:
-                    self._solve_in_step(solver, parts, threads)
+            if solver is not None and self._scout(solver):
+                self._solve_in_step(solver, pieces(operator, self._done, self._sides.count))
             for columns in pieces(operator, self._done, self._sides.count):
                 if self._expired():
                     break
@@ -132,9 +131,20 @@ class BatchSolve:
         many, count = self._on_device.many_sides(self._options.method), self._sides.count
         return many.in_step(self._on_device.model.loss, problem, count, self._options.max_iter) if count else None
 
-    def _solve_in_step(self, solver: StackSolver, parts: list[slice], threads: int) -> None:
+    def _scout(self, solver: StackSolver) -> bool:
+        """Whether the faces look small enough for it."""
+        if solver.most_free is None:
+            return True
+        first, penalty = slice(self._done, self._done + 1), self._penalty
+        self._solve_singly(_Left(first, self._sides.piece(first, CPU)))
+        if (x := self._last_answer) is None:
+            return True
+        is_free = (x > penalty.lower) & (x < penalty.upper) & ((x != 0) | (penalty.tau == 0))
+        return int(np.count_nonzero(is_free)) <= solver.most_free
+
+    def _solve_in_step(self, solver: StackSolver, parts: list[slice]) -> None:
         """Until a piece's faces prove mostly too large for that."""
-        is_abandoned = False
+        is_abandoned, threads = False, threads_for(self._on_device.model.operator, len(parts))
 
         def solve(columns: slice) -> _Left | None:
             with np.errstate(all="ignore"):
@@ -143,7 +153,7 @@ class BatchSolve:
         def expired() -> bool:
             return is_abandoned or self._expired()
 
-        with closing(in_threads(solve, parts, threads)) as results:
+        with serial_products if threads > 1 else nullcontext(), closing(in_threads(solve, parts, threads)) as results:
             try:
                 for left in results:
                     if left is None:
@@ -182,7 +192,11 @@ class BatchSolve:
             if self._expired():
                 break
             # A point of a QP that failed may have run far along a ray.
-            goes_on = left.xs is not None and not self._on_device.model.loss.may_diverge
+            goes_on = (
+                outcomes is not None
+                and outcomes[place] == Outcome.UNPROVEN
+                and not self._on_device.model.loss.may_diverge
+            )
             self._solve_one(first + place, left.ys[place], left.xs[place] if goes_on else self._last_answer)  # type: ignore[index]
             if outcomes is None:
                 self._report(first + place + 1)

@@ -65,6 +65,9 @@ class Piece:
 class StackSolver(Protocol):
     """It may be called from several threads at once."""
 
+    #: If a piece that it gives up on is dear: the largest face that it takes. One solve should then scout ahead.
+    most_free: int | None
+
     def solve(self, sides: Sides, expired: Callable[[], bool]) -> Piece: ...
 
     def solve_faces(self, xs: Array, vectors: Array) -> tuple[Array, Array]:

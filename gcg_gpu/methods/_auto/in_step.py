@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._backend import Array
+from ..._backend import CPU, Array
 from ..._backend.face_loop import LoopEnd
 from ..._backend.face_loop.many import Aim
 from ..._problem import Sides, Stack, StackedProblem
@@ -22,13 +22,14 @@ _SHIFT_GROWTH = 100
 class InStep(StackSolver):
     def __init__(self, problem: StackedProblem, faces: SharedFaces) -> None:
         self._problem, self._faces, self._backend = problem, faces, problem.backend
+        self.most_free = faces.most_free if problem.backend is CPU and not faces.is_whole else None
 
     def solve(self, sides: Sides, expired: Callable[[], bool]) -> Piece:
         problem, faces = self._problem, self._faces
         stack = problem.start(sides)
         piece, rows = Piece.at(stack.xs), np.arange(len(stack.xs))
         ranking, failures, shift = faces.rank(stack), np.zeros(len(rows), dtype=int), SHIFT
-        is_too_large = np.zeros(len(rows), dtype=bool) if ranking is None else ranking.free > faces.capacity
+        is_too_large = np.zeros(len(rows), dtype=bool) if ranking is None else faces.has_outgrown(ranking)
         is_over = is_too_large
         for n_iter in range(1, MOST_ROUNDS + 1):
             # Those that are over leave the stack.
@@ -49,8 +50,11 @@ class InStep(StackSolver):
             shift *= _SHIFT_GROWTH if (ends == LoopEnd.INDEFINITE).any() else 1
 
             # Check those that have a chance.
-            is_too_large = (ends == LoopEnd.FULL) & (not is_late)
-            is_due = (ends == LoopEnd.SOLVED) & (True if ranking is None else ranking.pressing == 0) | is_late
+            is_due, is_too_large = ends == LoopEnd.SOLVED, ends == LoopEnd.FULL
+            if ranking is not None:
+                is_due &= ranking.pressing == 0
+                is_too_large |= faces.has_outgrown(ranking) & ~is_due
+            is_due |= is_late
             if is_due.any():
                 corrections = 0 if is_late else problem.needs_corrections + int(failures[is_due].max())
                 self._judge(piece, rows[is_due], self._subset(stack, None, is_due)[0], corrections)

@@ -1,6 +1,7 @@
 """The face loop for a stack of points: on the whole Hessian, which they share, or each on a working set of its own."""
 
 import threading
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -89,6 +90,21 @@ class SharedFaces:
         )
         by_sets = self._count * _ROUNDS_OF_SETS * (loss.stack_cost(size) + passes + rates.ranked_coordinate * loss.n)
         return self._may_be_whole and (loss.n <= _SET_GROWTH * size or loss.stack_cost(loss.n) <= by_sets)
+
+    def has_outgrown(self, ranking: Ranking) -> Array:
+        """For each point, whether a solve of its own would now be quicker."""
+        return ranking.free > self.most_free
+
+    @cached_property
+    def most_free(self) -> int:
+        """A set's block and factor are formed anew in each round. On a CPU that must cost less than its own passes."""
+        loss, rates, free = self._loss, self._backend.rates, _SMALLEST_SET
+        saved = loss.products_a_step * loss.operator.pass_cost + rates.round if self._xp is np else np.inf
+        while free < self.capacity and not self._prefers_whole(_SET_GROWTH * free):
+            if loss.stack_cost(_SET_GROWTH * free) + rates.face_loop(free) > saved:
+                return free
+            free += free // 4 + 1
+        return self.capacity
 
     def rank(self, stack: Stack) -> Ranking | None:
         """None if there are no working sets."""
