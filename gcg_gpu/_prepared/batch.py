@@ -22,7 +22,7 @@ from .options import Options
 from .solve import Solve
 
 #: On the host, each array of a piece should stay in the cache; but BLAS needs some columns, if they fit these bytes.
-_CACHED_BYTES, _COLUMNS_FOR_BLAS, _HOST_BYTES = 1 << 18, 64, 1 << 23
+_CACHED_BYTES, _COLUMNS_FOR_BLAS, _HOST_BYTES = 1 << 19, 64, 1 << 23
 #: On a GPU, each takes this much at most. A piece has about this many alive at once.
 _DEVICE_BYTES, _ARRAYS = 1 << 25, 16
 #: A few pieces are made a multiple of this, so that threads end together.
