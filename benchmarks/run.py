@@ -20,6 +20,8 @@ PARTS = {
     "batches": "many_sides",
     "sequence": "many_sides",
     "backward": "many_sides",
+    "likelihoods": "likelihoods",
+    "logistic_path": "likelihoods",
     "cv": "everyday",
     "float32": "everyday",
     "threads": "scaling",

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ._backend import Array
 from ._inputs import MatrixLike, Placement
-from ._inputs.checks import as_count, as_flag, as_levels, as_number
+from ._inputs.checks import as_count, as_flag, as_levels, as_loss, as_number
 from ._inputs.workload import PATH
 from ._prepared import Levels, Observations, Options, PenaltyInput, PreparedLasso
 from ._result import Path, Progress, warn_unless_done
@@ -25,6 +25,8 @@ def lasso_path(
     n_taus: int = 100,
     tau_ratio: float = 1e-3,
     penalty_weights: ArrayLike = 1.0,
+    loss: str = "squared",
+    offset: ArrayLike | None = None,
     ridge: float = 0.0,
     sample_weight: ArrayLike | None = None,
     fit_intercept: bool = False,
@@ -63,7 +65,7 @@ def lasso_path(
         callback=callback,
         verbose=verbose,
     )
-    observations = Observations(y, sample_weight, as_flag(fit_intercept, "fit_intercept"))
+    observations = Observations(y, sample_weight, as_flag(fit_intercept, "fit_intercept"), as_loss(loss), offset)
     ridge = as_number(ridge, "ridge")
     multiples = geometric_grid(n_taus, tau_ratio) if taus is None else as_levels(taus, "taus")
     penalty = PenaltyInput(penalty_weights, lower, upper, name="penalty_weights")

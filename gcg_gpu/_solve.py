@@ -7,7 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ._inputs import MatrixLike, Placement
-from ._inputs.checks import as_flag, as_number
+from ._inputs.checks import as_flag, as_loss, as_number
 from ._inputs.workload import QP
 from ._prepared import Observations, Options, PenaltyInput, PreparedLasso, PreparedQP
 from ._result import Progress, Result, warn_unless_done
@@ -76,6 +76,8 @@ def solve_lasso(
     y: ArrayLike,
     tau: ArrayLike,
     *,
+    loss: str = "squared",
+    offset: ArrayLike | None = None,
     ridge: float = 0.0,
     sample_weight: ArrayLike | None = None,
     fit_intercept: bool = False,
@@ -104,6 +106,9 @@ def solve_lasso(
         X: One row a sample, in any form that `solve_qp` takes for A.
         y: One value a row of X.
         tau: The ℓ1 penalty. scikit-learn's alpha is tau divided by the number of rows.
+        loss: With η = Xx + c + offset, a row's ½(η − y)² becomes log(1 + e^η) − yη for "logistic", with y in [0, 1];
+            or e^η − yη + y·log(y) − y for "poisson", with y ≥ 0.
+        offset: A known part of η, such as the logarithm of an exposure: a scalar or one value a row.
         ridge: The weight of ½‖x‖².
         sample_weight: The weights w, one a row. A weight of 2 is the row twice.
         fit_intercept: Fit an unpenalised intercept c. Sparse X stays sparse.
@@ -121,7 +126,7 @@ def solve_lasso(
         callback=callback,
         verbose=verbose,
     )
-    observations = Observations(y, sample_weight, as_flag(fit_intercept, "fit_intercept"))
+    observations = Observations(y, sample_weight, as_flag(fit_intercept, "fit_intercept"), as_loss(loss), offset)
     ridge = as_number(ridge, "ridge")
     matrix = Placement(X, "X", options.device, beside=y)
     result = PreparedLasso(matrix, observations, PenaltyInput(tau, lower, upper), ridge=ridge).solve(options, x0)

@@ -47,6 +47,7 @@ def test_each_seam_hides_what_is_behind_it():
                 assert part_of(module) == "_losses" or module in {
                     "gcg_gpu._prepared.qp",
                     "gcg_gpu._prepared.lasso_model",
+                    "gcg_gpu._prepared.likelihood_model",
                 }
             if source.startswith("gcg_gpu.methods._auto"):
                 assert part_of(module) == "methods", module

@@ -22,7 +22,7 @@ _TEMPLATES = {
     "logical_not": "!{0}",
     "absolute": "{0} < 0 ? -{0} : {0}",
     "sign": "{0} > 0 ? 1 : {0} < 0 ? -1 : {0}",
-    "sqrt": "sqrt({0})",
+    **{name: name + "({0})" for name in ("sqrt", "exp", "expm1", "log1p")},
     "isfinite": "{0} > -ENDLESS && {0} < ENDLESS",
     "minimum": "<>{0} < <>{1} || {0} != {0} ? <>{0} : <>{1}",
     "maximum": "<>{0} > <>{1} || {0} != {0} ? <>{0} : <>{1}",

@@ -35,7 +35,7 @@ def every_operation(xp: Any, a: Array, b: Array, index: Array, number: float) ->
     """All that `tracing` can write."""
     mask = ((a < b) & (a >= -1)) | ~(a != number) | ((b > a) & (b <= 0) & (a == 0))
     vector = xp.where(mask & xp.isfinite(b), xp.minimum(a, b), xp.maximum(-a, number)) * xp.sign(a)
-    vector = vector + xp.sqrt(xp.abs(a)) / 3 - mask
+    vector = vector + xp.sqrt(xp.abs(a)) / 3 - mask + xp.log1p(xp.exp(a)) + xp.expm1(-xp.abs(a))
     return vector, mask, a[index], vector @ a, vector.min(), a.sum(), xp.count_nonzero(a), (a > 9).any(), b.max()
 
 

@@ -136,6 +136,10 @@ class Rates:
         """In float32, by way of the factor."""
         return 4 * k**3 / self.matmul_speed32 + k * self.factor_column + 4 * self.call
 
+    def newton_step(self, rows: int) -> float:
+        """Beside its products and its model: mostly the loss of each row."""
+        return self.round / 2 + 60 * self.dense_entry * rows
+
     def aggregates(self, stored: int) -> float:
         return self.aggregation + self.aggregated_entry * stored
 

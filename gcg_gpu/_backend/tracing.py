@@ -128,6 +128,7 @@ class Trace:
 
     inf, float64 = math.inf, np.float64
     abs, sign, sqrt = (staticmethod(_operation(function)) for function in (np.abs, np.sign, np.sqrt))
+    exp, expm1, log1p = (staticmethod(_operation(function)) for function in (np.exp, np.expm1, np.log1p))
     minimum, maximum = (staticmethod(_operation(function)) for function in (np.minimum, np.maximum))
     isfinite, where = (staticmethod(_operation(function)) for function in (np.isfinite, np.where))
 

@@ -9,6 +9,8 @@ import numpy as np
 from .._backend import CPU, Array, Backend, as_native, is_sparse, on_device, to_backend, to_host
 from .._problem import Penalty
 
+LOSSES = "squared", "logistic", "poisson"
+
 
 def is_dask(value: Any) -> bool:
     return hasattr(value, "__dask_graph__")
@@ -102,6 +104,12 @@ def as_flag(value: Any, name: str) -> bool:
     if not isinstance(value, np.bool_ | Integral):
         raise TypeError(f"{name} must be True or False, not {value!r}")
     return bool(value)
+
+
+def as_loss(value: Any) -> str:
+    if not (isinstance(value, str) and value in LOSSES):
+        raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}, not {value!r}")
+    return value
 
 
 def as_levels(values: Any, name: str) -> Array:

@@ -20,7 +20,7 @@ from .._problem.newton import HessianSolver
 from .squared_error import SquaredError, residual_of
 
 #: Rounding in zᵢ is taken as at most this many eps·‖Xᵢ‖·‖θ‖.
-_ROUNDING = 4.0
+ROUNDING = 4.0
 #: A τᵢ below this many times that rounding is met only to rounding, as τᵢ = 0 is.
 _FAINT = 2e3
 #: Corrections of the dual point. From the third on, they reach below the factor's shift.
@@ -44,7 +44,7 @@ class Effort(NamedTuple):
 
 def is_firm(tau: Array, rounding: Array) -> Array:
     """Whether a penalty is far above this rounding in z, so that no excess over it is forgiven."""
-    return tau > _FAINT * _ROUNDING * rounding
+    return tau > _FAINT * ROUNDING * rounding
 
 
 def paper_bounds(penalty: Penalty, point: Point) -> tuple[float, float]:
@@ -99,7 +99,7 @@ class Certifier:
             if paper < found.gap:
                 # Rounding in the gradient enters both bounds, as it does the duality gap.
                 error = float((self._norms / self._penalty.tau).max()) * point.evaluation.gradient_error
-                paper += 2 * _ROUNDING * error * point.objective + point.evaluation.value_error
+                paper += 2 * ROUNDING * error * point.objective + point.evaluation.value_error
             found = found._replace(gap=min(found.gap, paper))
         return found
 
@@ -169,17 +169,17 @@ class Certifier:
         # At x = 0 the residual is y itself, with no error.
         y_norm = self._loss.y_norm if y_norm is None else y_norm
         residual_error = eps * (y_norm * (squared_terms > 0) + xp.sqrt(squared_terms))
-        z_rounding = _ROUNDING * eps * (xp.sqrt(squared_theta) if size is None else size)
-        forgiven, allowance, *ratios = apply(_excess, x, z, z_rounding, eps, self._norms, tau, lower, upper)
+        z_rounding = ROUNDING * eps * (xp.sqrt(squared_theta) if size is None else size)
+        forgiven, allowance, *ratios = apply(excess, x, z, z_rounding, eps, self._norms, tau, lower, upper)
 
         def gap(factor: Any) -> Any:
             given = x, z, forgiven, self._ridge, tau, lower, upper
             if residual is None:
-                squared_distance, terms = (1 - factor) ** 2 * squared_theta, apply(_supremum, factor, *given)
+                squared_distance, terms = (1 - factor) ** 2 * squared_theta, apply(supremum, factor, *given)
             else:
                 squared_distance, terms = apply(_gap_sums, factor, residual, theta, *given)
             distance = xp.sqrt(squared_distance) + residual_error
-            return (distance * distance / 2 + xp.maximum(terms, 0)) * (1 + 4 * _ROUNDING * eps) + allowance
+            return (distance * distance / 2 + xp.maximum(terms, 0)) * (1 + 4 * ROUNDING * eps) + allowance
 
         factor = 1 / xp.maximum(ratios[0], 1)
         if self._ridge is None and not penalty.bounded:
@@ -205,7 +205,7 @@ def _squares(xp: Any, theta: Array, x: Array, norms: Array) -> tuple[Any, Any]:
     return total(theta * theta), total(terms * terms)
 
 
-def _excess(xp: Any, x: Array, z: Array, z_rounding: Any, eps: float, norms: Array, *terms: Any) -> tuple[Any, ...]:
+def excess(xp: Any, x: Array, z: Array, z_rounding: Any, eps: float, norms: Array, *terms: Any) -> tuple[Any, ...]:
     """How far each |zᵢ| may pass τᵢ, the allowance for rounding, the largest |zᵢ|/τᵢ, and that where no bound helps."""
     (tau, lower, upper), z_error = terms, z_rounding * norms
     enforced = tau > _FAINT * z_error
@@ -218,10 +218,10 @@ def _excess(xp: Any, x: Array, z: Array, z_rounding: Any, eps: float, norms: Arr
 
 def _gap_sums(xp: Any, factor: Any, residual: Array, theta: Array, x: Array, z: Array, *rest: Any) -> tuple[Any, Any]:
     apart = residual - factor * theta
-    return total(apart * apart), _supremum(xp, factor, x, z, *rest)
+    return total(apart * apart), supremum(xp, factor, x, z, *rest)
 
 
-def _supremum(xp: Any, factor: Any, x: Array, z: Array, *rest: Any) -> Any:
+def supremum(xp: Any, factor: Any, x: Array, z: Array, *rest: Any) -> Any:
     return total(_suprema(xp, x, factor * z, *rest))
 
 

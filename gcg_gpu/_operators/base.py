@@ -216,6 +216,10 @@ class Operator:
     def survey(self, target: Array, weights: Array | None, reference: Array | None) -> Survey:
         return survey_by_products(self.in_float64(), target, weights, reference)
 
+    def weighted_squares(self, weights: Array) -> Array:
+        """Of each column."""
+        return self.survey(weights, weights, None).squares
+
     def diagonal(self, offset: int = 0) -> Array | None:
         """In float64; None if it would take a product an entry."""
         return None
@@ -382,6 +386,9 @@ class Subset(Operator):
 
     def symmetric_product(self, x: Array) -> Array:
         return self._whole.symmetric_product(self._whole.spread(self._index, x))[self._index]
+
+    def weighted_squares(self, weights: Array) -> Array:
+        return self._whole.weighted_squares(weights)[self._index]
 
     def compact(self) -> Operator:
         return self._whole.copy_of(self._index, self._square) or self

@@ -112,6 +112,13 @@ class Sparse(Operator):
             shifted @ target - unstored_offset * (target.sum() - stored @ target),
         )
 
+    @cached_property
+    def _squared(self) -> Self:
+        return type(self)(self.backend, self._like(self._matrix.data.astype(np.float64, copy=False) ** 2))
+
+    def weighted_squares(self, weights: Array) -> Array:
+        return self._squared.rmatvec(weights)
+
     def diagonal(self, offset: int = 0) -> Array:
         return self._matrix.diagonal(offset).astype(np.float64)
 

@@ -15,7 +15,8 @@ from .._result import Path
 from ..methods import Auto
 from .batch import pieces
 from .lasso_model import LassoModel, Observations
-from .on_device import OnDevice
+from .likelihood_model import LikelihoodModel
+from .on_device import OnDevice, solver_for
 from .options import Options
 from .path import Levels, PathSolver
 from .prepared import PenaltyInput, Prepared
@@ -114,7 +115,8 @@ class PreparedLasso(Prepared[LassoModel]):
         return self.matrix.run(job)
 
     def _survey(self, matrix: Operator) -> LassoModel:
-        model = LassoModel(matrix, self.observations, self.ridge, self.standardize)
+        kind = LassoModel if self.observations.loss == "squared" else LikelihoodModel
+        model = kind(matrix, self.observations, self.ridge, self.standardize)
         if self._whole is not None and (whole := self.matrix.kept.get(self._whole)) is not None:
             model.share_gram(whole.model)
         return model
@@ -136,6 +138,6 @@ def _largest_multiple(on_device: OnDevice[LassoModel], options: Options) -> floa
     point = problem.origin
     if _has_unpenalised(penalty):  # fit those first
         solve = Solve(replace(options, method=Auto(), callback=None, verbose=False), Home(model.backend))
-        solve(model, bounds_alone.holding(penalised, point.x), Auto()._solver(), start=point)
+        solve(model, bounds_alone.holding(penalised, point.x), solver_for(Auto(), model.loss), start=point)
         point = problem.point(solve.point.x, solve.point.evaluation)
     return float((xp.abs(point.v) / xp.where(penalised, penalty.tau, xp.inf)).max())

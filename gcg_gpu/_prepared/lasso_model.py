@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._backend import CPU, Array
+from .._backend import CPU, Array, Backend
 from .._inputs.checks import as_vector, as_weights
 from .._losses import LeastSquares
 from .._losses.squared_error import LEAST_RESIDUAL, Columns, KeptGram
 from .._operators import ALL_ROWS, Centred, Centring, Operator
-from .._problem import Penalty, Sides, Swept
+from .._problem import Penalty, Point, Sides, Swept
 from .model import Model, scale_from
 from .pullbacks import Pullback, SquaresPullback
 
@@ -35,6 +35,11 @@ class Observations(NamedTuple):
     y: ArrayLike | None
     sample_weight: ArrayLike | None = None
     fit_intercept: bool = False
+    loss: str = "squared"
+    offset: ArrayLike | None = None
+
+    def checked_offset(self, rows: int, backend: Backend) -> Array:
+        return as_vector(self.offset, "offset", rows, backend, per="row of X", scalar=True)
 
 
 class LassoModel(Model):
@@ -44,6 +49,7 @@ class LassoModel(Model):
         super().__init__(X)
         xp, m = X.backend.xp, X.shape[0]
         y = X.backend.gaussian(m, seed=5) if observations.y is None else self.checked(observations.y)
+        y = y if observations.offset is None else y - observations.checked_offset(m, X.backend)
         self._weights = weights = as_weights(observations.sample_weight, m, X.backend)
         if not X.has_entries:
             _check_adjoint(X.in_float64())
@@ -192,19 +198,27 @@ class LassoModel(Model):
             self._ridge = ridge
             self._build_losses()
 
-    def _build_losses(self) -> None:
-        xp, ridge = self.backend.xp, self._ridge
-        ridges = None
-        if ridge > 0:
-            ridges = ridge * self.deviations() ** 2 if self._standardize else xp.full(self._squares.size, ridge)
+    def _ridges(self) -> Array | None:
+        if self._ridge == 0:
+            return None
+        return (
+            self._ridge * self.deviations() ** 2
+            if self._standardize
+            else self.backend.xp.full(self._squares.size, self._ridge)
+        )
+
+    def _columns(self, ridges: Array | None) -> Columns:
         extra = 0.0 if ridges is None else ridges
-        columns = Columns(
+        return Columns(
             scale=scale_from(self.backend, self._squares * ~self._empty + extra),
-            uncentred_norms=xp.sqrt(self._uncentred_squares + extra),
+            uncentred_norms=self.backend.xp.sqrt(self._uncentred_squares + extra),
             correlation=self._correlation,
             rank=self._rank,
             y_offset=0.0 if self._means is None else abs(self._y_mean) * math.sqrt(self.total_weight),
         )
+
+    def _build_losses(self) -> None:
+        columns = self._columns(ridges := self._ridges())
 
         def loss_on(X: Operator) -> LeastSquares:
             return LeastSquares(
@@ -264,8 +278,8 @@ class LassoModel(Model):
         tiny = self.operator.in_float64().columns(index).rmatvec(probe) != 0
         return int(index[xp.argmax(tiny)]) if bool(tiny.any()) else None
 
-    def intercept(self, x: Array) -> Array | None:
-        return None if self._means is None else self._y_mean - x @ self._means
+    def intercept(self, point: Point) -> float | None:
+        return None if self._means is None else self._y_mean - float(point.x @ self._means)
 
     def intercepts(self, swept: Swept) -> Array | None:
         if self._means is None:

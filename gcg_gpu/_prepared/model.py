@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._backend import Array, Backend
 from .._operators import Operator
-from .._problem import Loss, Penalty, Sides
+from .._problem import Loss, Penalty, Point, Sides
 from .pullbacks import Pullback
 
 #: float32 is used for data whose sizes lie between these: products of three or four must neither overflow nor vanish.
@@ -54,7 +54,7 @@ class Model:
         """A start that is no worse than x. Raises `Stop` if the problem is plainly not solvable."""
         return x
 
-    def intercept(self, x: Array) -> Array | None:
+    def intercept(self, point: Point) -> float | None:
         return None
 
     def dual(self, theta: Array) -> Array:

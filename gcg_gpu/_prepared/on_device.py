@@ -4,13 +4,19 @@ from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 from .._operators import OutOfTime
-from .._problem import Penalty, StackedProblem, Tolerance
+from .._problem import Loss, Penalty, StackedProblem, Tolerance
 from .._result import Result, Status
+from ..methods import Auto
 from ..methods._base import ManySides, Method, Solver
+from ..methods._newton import ProximalNewton
 from .model import Model
 from .solve import Solve
 
 M = TypeVar("M", bound=Model)
+
+
+def solver_for(method: Method, loss: Loss, for_path: bool = False) -> Solver:
+    return method._solver(for_path) if loss.is_quadratic else ProximalNewton(method, is_default=method == Auto())
 
 
 @dataclass
@@ -24,7 +30,9 @@ class OnDevice(Generic[M]):
         """It holds the working set, the block of the Hessian and the face's factor."""
         key = method, for_path
         if key not in self._solvers:
-            self._solvers = {key: method._solver(for_path)}  # a block can be large, so one is enough
+            self._solvers = {
+                key: solver_for(method, self.model.loss, for_path)
+            }  # a block can be large, so one is enough
         return self._solvers[key]
 
     def solve_after_another(self, solve: Solve, penalty: Penalty, method: Method) -> Result:

@@ -68,7 +68,7 @@ class PathSolver:
             model.refuse_underflow(self._penalty.times(float(multiples[-1])))
         ridges = None if levels.ridges is None else levels.ridges[order]
         ridges_fall = ridges is None or (ridges[-1] > 0 and bool((np.diff(ridges) <= 0).all()))
-        may_sweep = ridges_fall and options.callback is None and options.max_iter > 0
+        may_sweep = model.loss.is_quadratic and ridges_fall and options.callback is None and options.max_iter > 0
         vectors = model.operator.workspace(_SWEEP_BYTES) // (8 * max(model.operator.shape))
         widest = max(1, min(_WIDEST_SWEEP, vectors))
         width, failures = min(widest, _FIRST_SWEEP), 0

@@ -174,10 +174,9 @@ class Solve:
         gap = dual = None
         if point.certificate is not None and point.certificate.dual is not None:
             gap, dual = point.certificate.gap, home.receive(model.dual(point.certificate.dual) + 0.0)
-        intercept = model.intercept(point.x)
         return Result(
             x=home.receive(x + 0.0),  # a copy, with no −0
-            intercept=None if intercept is None else float(intercept),
+            intercept=model.intercept(point),
             status=status,
             converged=status == Status.optimal,
             objective=point.objective,

@@ -1,6 +1,6 @@
 """What a method works with: a loss, the penalty with its bounds, and the run that judges its iterates."""
 
-from .loss import Loss, Proofs, ReducedHessian, Stages, Swept
+from .loss import Loss, Proofs, ReducedHessian, Restriction, Stages, Swept
 from .penalty import Face, Penalty
 from .point import Certificate, Evaluation, Point, Refinement
 from .problem import Problem
@@ -23,6 +23,7 @@ __all__ = [
     "ProvingRule",
     "ReducedHessian",
     "Refinement",
+    "Restriction",
     "Run",
     "Sides",
     "Stack",

@@ -14,7 +14,7 @@ import numpy as np
 from .._backend import Aggregates, Array, BandFactor, Lines
 from .._operators import ALL_ROWS, LinesCost, Operator, Rows
 from .penalty import Penalty
-from .point import Evaluation
+from .point import Evaluation, Point
 from .stack import StackedProblem
 from .stopping import Goal, StoppingRule, Tolerance
 
@@ -117,7 +117,35 @@ class Proofs(NamedTuple):
     evaluated_from: Callable[[int], tuple[int, Evaluation]]
 
 
+class Restriction:
+    """A loss that is not quadratic, on a set of coordinates, at a point that moves. Vectors are on the set."""
+
+    x: Array
+    gradient: Array
+
+    def curvatures(self) -> Array:
+        """For `Loss.newton_model`."""
+        raise NotImplementedError
+
+    def aim(self, d: Array) -> tuple[float, float]:
+        """Take a direction. Returns the longest step along it that is worth a trial, up to 1, and its curvature."""
+        raise NotImplementedError
+
+    def change_at(self, step: float) -> float:
+        """Of the loss, with no product."""
+        raise NotImplementedError
+
+    def accept(self, x: Array) -> None:
+        """Move to x, the last trial. The gradient stays behind until it is updated."""
+        raise NotImplementedError
+
+    def update_gradient(self) -> None:
+        raise NotImplementedError
+
+
 class Loss:
+    #: False where the Hessian changes with x. Methods then work on its Newton models.
+    is_quadratic = True
     #: Products with the operator in one product with the Hessian.
     products_a_step = 1
     #: True if F may be unbounded below or nonconvex, so that a run must watch the curvature that it meets.
@@ -221,6 +249,19 @@ class Loss:
 
         A ray is sought if the scaled curvature is at most `flat`, with about `steps` CG steps.
         """
+
+    # For a loss that is not quadratic
+
+    def restricted(self, reduced: ReducedHessian, point: Point) -> Restriction:
+        raise NotImplementedError
+
+    def newton_model(self, reduced: ReducedHessian, curvatures: Array, with_scale: bool) -> "Loss":
+        """A quadratic loss on these coordinates. Only `with_scale`, which takes a pass, is its scale its own."""
+        raise NotImplementedError
+
+    def expand_at(self, x: Array, gradient: Array) -> None:
+        """Of such a model, before it is evaluated: the point that it is about."""
+        raise NotImplementedError
 
     # Certificate and stopping test
 

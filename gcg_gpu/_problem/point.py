@@ -1,7 +1,7 @@
 """What is known about F = loss + penalty at one point."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._backend import Array, Norms
 
@@ -19,6 +19,8 @@ class Evaluation(NamedTuple):
     #: y − Xx, for a loss that has one.
     residual: Array | None = None
     residual_norm: float = 0.0
+    #: Whatever else the loss keeps of the point.
+    state: Any = None
 
 
 class Certificate(NamedTuple):

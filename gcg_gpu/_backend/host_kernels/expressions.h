@@ -4,7 +4,7 @@
 /* In the order of `_OPERATIONS`. */
 enum {
     LOOP, NUMBER, CONSTANT, LOAD, STORE, SUM, DOT, LEAST, MOST, ADD, SUBTRACT, MULTIPLY, DIVIDE, AND, OR, LESS, LESS_EQUAL,
-    EQUAL, NOT_EQUAL, NEGATIVE, NOT, ABSOLUTE, SIGN, SQRT, IS_FINITE, MINIMUM, MAXIMUM, WHERE
+    EQUAL, NOT_EQUAL, NEGATIVE, NOT, ABSOLUTE, SIGN, SQRT, IS_FINITE, MINIMUM, MAXIMUM, WHERE, EXP, EXPM1, LOG1P
 };
 /* A register has a cache line to spare, so that no two share their low address bits. */
 enum { PIECE = 384, REGISTER = PIECE + 8, MOST_REGISTERS = 64, CACHE_LINE = 64 };
@@ -52,6 +52,9 @@ INLINED void compute(int operation, Py_ssize_t n, double* restrict out, const do
         case ABSOLUTE: EACH(fabs(a[i]));
         case SIGN: EACH(a[i] > 0 ? 1.0 : a[i] < 0 ? -1.0 : a[i]);
         case SQRT: EACH(sqrt(a[i]));
+        case EXP: EACH(exp(a[i]));
+        case EXPM1: EACH(expm1(a[i]));
+        case LOG1P: EACH(log1p(a[i]));
         case IS_FINITE: EACH(fabs(a[i]) < INFINITY ? 1.0 : 0.0);
         case MINIMUM: EACH(LESSER(a[i], b[i]));
         case MAXIMUM: EACH(GREATER(a[i], b[i]));

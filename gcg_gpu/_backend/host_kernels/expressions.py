@@ -17,7 +17,7 @@ from .library import compiled
 _OPERATIONS = (
     *("loop", "number", "constant", "load", "store", "SUM", "dot", "LEAST", "MOST", "add", "subtract", "multiply"),
     *("divide", "logical_and", "logical_or", "less", "less_equal", "equal", "not_equal", "negative", "logical_not"),
-    *("absolute", "sign", "sqrt", "isfinite", "minimum", "maximum", "where"),
+    *("absolute", "sign", "sqrt", "isfinite", "minimum", "maximum", "where", "exp", "expm1", "log1p"),
 )
 _STARTS = {"SUM": 0.0, "LEAST": math.inf, "MOST": -math.inf}
 _KINDS = {"N": None, "T": True, "F": False, "n": NUMBER}

@@ -56,7 +56,7 @@ class Rounds(Solver):
 
     def iterate(self, run: Run) -> NoReturn:
         point, plan = run.begin(), self._plan_for(run.problem)
-        multiples = _continuation(run.problem, point) if run.cold and not plan.is_whole else [1.0]
+        multiples = continuation(run.problem, point) if run.cold and not plan.is_whole else [1.0]
         repeats, needs_pivots = 0, False
         while True:
             # Choose the set.
@@ -161,7 +161,7 @@ def _explain(subproblem: Subproblem, step: Step, prices: dict[str, float]) -> st
     return f"{chosen} on {n if step.is_on_all else subproblem.reduced.size} of {n}{level} (price {price:.1e}{others})"
 
 
-def _continuation(problem: Problem, point: Point) -> list[float]:
+def continuation(problem: Problem, point: Point) -> list[float]:
     """Multiples of τ, from just below τ_max/τ down to 1."""
     xp, tau = problem.xp, problem.penalty.tau
     # A τᵢ at the rounding level is as good as 0, and would only add rounds.

@@ -1,0 +1,182 @@
+"""The logistic and the Poisson loss, which stop on a proven duality gap.
+
+Any means u in the family's range give a dual point θ = w(y − u), if Σθ = 0 where there is an intercept. With z = Xᵀθ,
+
+    F(x) − F* ≤ Σₖ wₖ·KL(uₖ, μₖ) + Σᵢ sup over v of [zᵢ(v − xᵢ) − hᵢ(v) + hᵢ(xᵢ)],
+
+where the second sum is that of `duality_gap`. KL is at most (u − μ)² over the row's curvature. It is also convex in u,
+and at u = y no more than the row's loss. So no logarithm is taken, and nothing cancels.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .._backend import Array
+from .._operators import OutOfTime
+from .._problem import Certificate, Goal, Penalty, Point, ProvingRule, ReducedHessian, Stop, StoppingRule
+from .._problem.newton import HessianSolver
+from .._problem.stopping import Epsilon
+from .._result import Status
+from .duality_gap import ROUNDING, excess, supremum
+from .linear_model import LinearModel, rows_of
+from .separation import separating_ray
+from .squared_error import EXACT_FIT
+
+_CORRECTIONS, _CORRECTION_STEPS = 4, 500
+#: A correction may move each η by this much. Up to 1 the means stay in range; classes that are separated need 1.
+_LONGEST_CORRECTION = 0.5
+#: A correction is tried once the scaled subgradient is this share of the root of the allowed gap.
+_NEAR = 0.3
+_TINY = 1e-300
+
+
+class Likelihood(LinearModel):
+    def stopping_rule(self, penalty: Penalty, goal: Goal) -> StoppingRule:
+        return LikelihoodRule(self, penalty, goal)
+
+    def examine(self, penalty: Penalty, d: Array, *, flat: float, steps: int, expired: Callable[[], bool]) -> None:
+        if (ray := separating_ray(self, penalty, d, expired)) is not None:
+            raise Stop(Status.unbounded, ray)
+
+
+class _Dual(NamedTuple):
+    theta: Array
+    z: Array
+    #: For each row, a bound on w·KL of this θ; None for the residuals themselves, where it is 0.
+    divergences: Array | None = None
+
+
+class LikelihoodRule(ProvingRule):
+    def __init__(self, loss: LinearModel, penalty: Penalty, goal: Goal) -> None:
+        super().__init__(goal, loss.scale, loss.eps)
+        self._loss, self._penalty, self._apply = loss, penalty, loss.backend.apply
+
+    def epsilon(self, point: Point, objective: float) -> Epsilon:
+        """A subgradient within this share of τ shrinks θ by as much, which costs about that share of the penalty."""
+        allowed = self._allowed_gap(point)
+        unpenalised = min(_NEAR * math.sqrt(allowed / self._loss.n), self._next_try / 2)
+        return Epsilon(unpenalised, of_tau=min(allowed / (2 * objective or 1.0), 1.0))
+
+    def met(self, point: Point, iteration: int) -> bool:
+        allowed, at_floor = self._allowed_gap(point), self.is_at_floor(point)
+        if point.norms.scaled > math.sqrt(8 * allowed) and not at_floor:  # one coordinate would gain more
+            return False
+        point.certificate = found = self._plain(point)
+        if found.gap <= allowed or self._fits_to_rounding(point):
+            return True
+        has_a_chance = at_floor or (found.dual is None and point.norms.scaled <= _NEAR * math.sqrt(allowed))
+        if has_a_chance and self._proof_is_due(point, iteration):
+            point.certificate = found = self._corrected(point, found)
+        return found.gap <= allowed
+
+    def verdict(self, point: Point, iteration: int, dual: Array | None = None) -> bool:
+        allowed, found = self._allowed_gap(point), point.certificate or self._plain(point)
+        if found.gap > allowed and dual is not None:
+            found = min(found, self._given(point, dual), key=_gap_of)
+        if found.gap > allowed and not (found.corrected or self.goal.expired()):
+            found = self._corrected(point, found)
+        is_optimal = found.gap <= allowed or self._fits_to_rounding(point)
+        if not found.gap <= point.objective:  # θ = 0 proves F* ≥ 0
+            zero = self._loss.backend.xp.zeros_like(rows_of(point.evaluation).residuals)
+            found = Certificate(point.objective + point.evaluation.value_error, zero, corrected=True)
+        point.certificate = found
+        return is_optimal and math.isfinite(point.objective)
+
+    def gap(self, point: Point) -> float | None:
+        gap = (point.certificate or self._plain(point)).gap
+        return gap if math.isfinite(gap) else None
+
+    def _allowed_gap(self, point: Point) -> float:
+        return self.goal.tolerance.allowed_gap(point.objective)
+
+    def _fits_to_rounding(self, point: Point) -> bool:
+        """Counts that are their own means. Labels of 0 and 1 can only be approached."""
+        rounding = max(self.goal.x_eps / self._eps, 1.0) * EXACT_FIT * point.evaluation.gradient_error
+        is_rounding = math.sqrt(2 * max(point.objective, 0.0)) <= rounding
+        return is_rounding and self._loss.observed.family.most == math.inf and self.within_tol(point)
+
+    def _residuals_as_dual(self, point: Point) -> _Dual:
+        ridge = self._loss.ridge
+        return _Dual(
+            rows_of(point.evaluation).residuals, -point.gradient if ridge is None else ridge * point.x - point.gradient
+        )
+
+    def _plain(self, point: Point) -> Certificate:
+        return self._certificate(point, self._residuals_as_dual(point))
+
+    def _given(self, point: Point, theta: Array) -> Certificate:
+        """From a θ that was proven for a point near this one."""
+        rows = rows_of(point.evaluation)
+        divergences = self._apply(_divergences, theta, 1.0, rows.residuals, rows.curvatures)
+        return self._certificate(point, _Dual(theta, self._loss.operator.rmatvec(theta), divergences))
+
+    def _corrected(self, point: Point, best: Certificate) -> Certificate:
+        """Take the means one Newton step on, so that Xᵀθ is what optimality asks on the free coordinates."""
+        loss, penalty, xp, x = self._loss, self._penalty, self._loss.backend.xp, point.x
+        (theta, z, _), curvatures = self._residuals_as_dual(point), rows_of(point.evaluation).curvatures
+        wanted = penalty.tau * xp.sign(x) + (0 if loss.ridge is None else loss.ridge * x)
+        members, solver, roots, total = ~point.held, None, xp.sqrt(curvatures), xp.zeros_like(curvatures)
+        floor = self._eps * point.evaluation.residual_norm * loss.uncentred_norms
+        for _ in range(_CORRECTIONS):
+            if best.gap <= self._allowed_gap(point):
+                break
+            # No shrinking mends an unpenalised coordinate that presses outward from its bound.
+            pressed = (penalty.tau == 0) & (penalty.pressure(x, -z) > floor) & ~members
+            if solver is None or bool(pressed.any()):
+                if not bool((members := members | pressed).any()):
+                    break
+                face = ReducedHessian(loss, xp.flatnonzero(members))
+                model = loss.newton_model(face, curvatures, with_scale=True)
+                try:
+                    solver = HessianSolver(ReducedHessian(model), _CORRECTION_STEPS, self.goal.expired)
+                except OutOfTime:
+                    break
+            step = solver.solve(face.take(wanted - z), float((face.take(floor) / model.scale).min()))
+            moves = model.operator.matvec(step)  # of η, times the roots of the curvatures
+            theta, total = theta + roots * moves, total + moves
+            if not bool((xp.abs(total) <= _LONGEST_CORRECTION * roots).all()):
+                break
+            if face.ridge is not None:
+                wanted = face.put(wanted, face.take(wanted) - face.ridge * step)
+            z = loss.operator.rmatvec(theta)
+            best = min(best, self._certificate(point, _Dual(theta, z, total * total)), key=_gap_of)
+        return best._replace(corrected=True)
+
+    def _certificate(self, point: Point, dual: _Dual) -> Certificate:
+        """The better of θ shrunk until |zᵢ| ≤ τᵢ, and θ shrunk only where no ridge or bound makes it feasible."""
+        loss, penalty, rows, x = self._loss, self._penalty, rows_of(point.evaluation), point.x
+        terms, z_rounding = (penalty.tau, *penalty.terms[1:]), ROUNDING * self._eps * point.evaluation.residual_norm
+        forgiven, allowance, *ratios = self._apply(
+            excess, x, dual.z, z_rounding, self._eps, loss.uncentred_norms, *terms
+        )
+        factors = {1 / max(ratio, 1.0) for ratio in ratios} | ({1.0} if loss.ridge is not None else set())
+
+        def gap(factor: float) -> float:
+            apart = self._apply(
+                _divergence, dual.theta, factor, rows.residuals, rows.curvatures, rows.losses, dual.divergences
+            )
+            separable = self._apply(supremum, factor, x, dual.z, forgiven, loss.ridge, *terms)
+            total = (apart + max(separable, 0.0)) * (1 + 4 * ROUNDING * self._eps) + allowance
+            return total + point.evaluation.value_error if total < math.inf else math.inf
+
+        least, factor = min((gap(factor), factor) for factor in factors)
+        return Certificate(least, factor * dual.theta) if least < math.inf else Certificate(math.inf, None)
+
+
+def _gap_of(certificate: Certificate) -> float:
+    return certificate.gap
+
+
+# Expressions for `Backend.apply`
+
+
+def _divergences(xp: Any, theta: Array, factor: float, residuals: Array, curvatures: Array) -> Array:
+    apart = residuals - factor * theta
+    return apart * (apart / xp.maximum(curvatures, _TINY))
+
+
+def _divergence(xp: Any, theta: Array, factor: float, residuals: Array, curvatures: Array, *rest: Any) -> Any:
+    losses, unshrunk = rest
+    by_convexity = (1 - factor) * losses if unshrunk is None else (1 - factor) * losses + factor * unshrunk
+    return xp.minimum(_divergences(xp, theta, factor, residuals, curvatures), by_convexity).sum()
