@@ -42,7 +42,7 @@ def draw_path(ax: Any, levels: Any, coefs: Any, names: Any, label: str) -> Any:
     return ax
 
 
-def draw_validation(ax: Any, curve: Validation, label: str) -> Any:
+def draw_validation(ax: Any, curve: Validation, label: str, error: str = "mean squared error") -> Any:
     ax, levels, mean, spread = _axes(ax), curve.alphas, curve.means, curve.standard_errors
     ax.fill_between(levels, mean - spread, mean + spread, alpha=0.25, linewidth=0, label="± one standard error")
     ax.plot(levels, mean, label="mean over folds")
@@ -57,6 +57,6 @@ def draw_validation(ax: Any, curve: Validation, label: str) -> Any:
         top = ax.secondary_xaxis("top", xlabel="nonzero coefficients, median over folds")
         top.set_xticks(levels[places], [f"{count:.0f}" for count in np.median(curve.nonzeros[places], axis=1)])
         top.minorticks_off()
-    ax.set_ylabel("held-out mean squared error")
+    ax.set_ylabel(f"held-out {error}")
     ax.legend(fontsize="small")
     return ax

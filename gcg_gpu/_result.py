@@ -35,7 +35,7 @@ class Status(StrEnum):
 
 _ADVICE = {
     Status.optimal: "The tolerance was checked at the returned point; lower tol for more digits.",
-    Status.unbounded: "The objective falls for ever along `ray`; add bounds, raise tau, or check A and b.",
+    Status.unbounded: "The objective falls for ever along `ray`; add bounds, raise tau or ridge, or check the data.",
     Status.nonconvex: "A is not positive semidefinite; check its signs, or add a multiple of the identity.",
     Status.stalled: "Rounding stops the solve or its proof short of tol; raise tol or atol, use float64, or add ridge.",
     Status.max_iter: "The iteration limit was reached; raise max_iter, or go on from here with x0.",

@@ -14,10 +14,14 @@ class HeldOut(NamedTuple):
     errors: Array
     nonzeros: Array
     statuses: set[Any]
+    #: For classes: the accuracy, and the area under the ROC curve.
+    others: tuple[Array, ...] = ()
 
     @classmethod
     def mean_of(cls, targets: Sequence["HeldOut"]) -> "HeldOut":
-        errors, nonzeros, statuses = zip(*targets, strict=True)
+        if len(targets) == 1:
+            return targets[0]
+        errors, nonzeros, statuses, _ = zip(*targets, strict=True)
         return cls(np.mean(errors, axis=0), np.mean(nonzeros, axis=0), set().union(*statuses))
 
 

@@ -23,7 +23,7 @@ LEFT_OUT = {
     "test_lassoCV_does_not_set_precompute": "it patches the inner Lasso that refits",
 }
 
-for name in estimators.__all__:
+for name in ("ElasticNet", "ElasticNetCV", "Lasso", "LassoCV"):
     setattr(sklearn.linear_model, name, getattr(estimators, name))
 
 

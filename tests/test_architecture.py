@@ -8,8 +8,8 @@ from support import ROOT
 
 #: From the bottom up. A part may import only from those before it.
 LAYERS = [
-    "_extras", "_backend", "_validation", "_plot", "_result", "_operators", "_problem", "_losses", "methods", "_inputs",
-    "_prepared", "_solve", "_path", "_prepare", "", "torch", "estimators", "_cli", "__main__",
+    "_extras", "_backend", "_measures", "_validation", "_plot", "_result", "_operators", "_problem", "_losses",
+    "methods", "_inputs", "_prepared", "_solve", "_path", "_prepare", "", "torch", "estimators", "_cli", "__main__",
 ]  # fmt: skip
 FILES = {
     ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file

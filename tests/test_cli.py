@@ -107,7 +107,7 @@ def test_a_fit_in_format_1_opens(cli, table):
     saved = {"format_version": 1, "intercept": 1, "coefficients": {"a": 2.0, "gone": 0.0}, "indicators": {}}
     Path("fit.json").write_text(json.dumps(saved))
     assert_allclose(np.array(cli("predict", "fit.json", table).out.split()[1:], dtype=float), 1 + 2 * X[:, 0])
-    for change, message in (({"format_version": 2}, "newer"), ({"coefficients": [1]}, "lacks")):
+    for change, message in (({"format_version": 3}, "newer"), ({"coefficients": [1]}, "lacks")):
         Path("fit.json").write_text(json.dumps(saved | change))
         assert message in cli("predict", "fit.json", table).err
 

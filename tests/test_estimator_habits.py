@@ -22,7 +22,7 @@ GROUPS, TIGHT = np.arange(60) % 6, {"tol": 1e-12, "max_iter": 100_000}
 LIBRARIES = estimators, linear_model
 
 
-@pytest.mark.parametrize("name", estimators.__all__)
+@pytest.mark.parametrize("name", ["ElasticNet", "ElasticNetCV", "Lasso", "LassoCV"])
 def test_subclasses_with_more_or_fewer_parameters(name):
     class Mine(getattr(estimators, name)):
         def __init__(self, note="", tol=1e-12):

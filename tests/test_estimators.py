@@ -19,6 +19,7 @@ from gcg_gpu import estimators
 X, Y = regression(60, 12, noise=1.0)
 X = (X + 0.5) * (np.abs(X) > 0.3) * np.r_[-1, np.ones(11)]
 WEIGHTS = np.random.default_rng(1).random(60) * 3
+NAMES = ["ElasticNet", "ElasticNetCV", "Lasso", "LassoCV"]
 TIGHT = {"tol": 1e-12, "max_iter": 100_000}
 
 
@@ -36,12 +37,12 @@ def assert_same_fit(name, X, y, weights=None, **parameters):
     assert ours.score(X, y) == pytest.approx(theirs.score(X, y))
 
 
-@pytest.mark.parametrize("name", estimators.__all__)
+@pytest.mark.parametrize("name", NAMES)
 def test_scikit_learns_own_checks(name):
     check_estimator(getattr(estimators, name)(**({"alphas": 8, "cv": 3} if "CV" in name else {})), on_skip=None)
 
 
-@pytest.mark.parametrize("name", estimators.__all__)
+@pytest.mark.parametrize("name", NAMES)
 def test_same_parameters_and_defaults(name):
     ours, theirs = (inspect.signature(getattr(module, name)).parameters for module in (estimators, linear_model))
     for key, parameter in theirs.items():

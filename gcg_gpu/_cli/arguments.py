@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from .. import __version__
+from .._inputs.checks import LOSSES
 from .._prepared import METHODS
 from . import diagnostics, lasso, predict, qp
 
@@ -83,7 +84,11 @@ def parser() -> argparse.ArgumentParser:
         added.set_defaults(run=run)
         return added
 
-    fit = command("lasso", lasso.run, "Fit a lasso or an elastic net. With no penalty given, cross-validate.")
+    fit = command(
+        "lasso",
+        lasso.run,
+        "Fit a lasso or an elastic net, to numbers, classes or counts. With no penalty given, cross-validate.",
+    )
     fit.add_argument(
         "file",
         metavar="FILE",
@@ -93,6 +98,7 @@ def parser() -> argparse.ArgumentParser:
         "y_file", nargs="?", metavar="Y_FILE", help="the target, if it is not in FILE; or many, one a column"
     )
     fit.add_argument("--target", metavar="COLUMN", help="a name, or a number from 1 (default: the last column)")
+    fit.add_argument("--loss", choices=LOSSES, help="default: squared, or logistic for a target of two words")
     level = fit.add_mutually_exclusive_group()
     level.add_argument("--tau", type=_number(float, 0), metavar="T", help="the penalty")
     level.add_argument(

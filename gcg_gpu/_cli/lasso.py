@@ -26,8 +26,11 @@ def run(arguments: Namespace, terminal: Terminal) -> int:
         check_output(arguments.plot, "--plot", (".png", ".svg", ".pdf"), (arguments.file, arguments.y_file))
         require("matplotlib.figure", "plot", "--plot")
     options, intercept = options_from(arguments, terminal), not arguments.no_intercept
-    selection = Selection(arguments.target, arguments.variable, arguments.exclude, arguments.categorical, intercept)
+    selection = Selection(
+        arguments.target, arguments.variable, arguments.exclude, arguments.categorical, intercept, arguments.loss
+    )
     data = load_dataset(arguments.file, arguments.y_file, reading, selection)
+    loss = arguments.loss or ("logistic" if data.classes else "squared")
     if data.targets and arguments.plot is not None:
         raise InputError(f"--plot draws one target's path, and there are {len(data.targets)}; pick one with --target")
     lower, upper = (
@@ -37,7 +40,7 @@ def run(arguments: Namespace, terminal: Terminal) -> int:
     with spread(data.X, arguments.scheduler) as X:
         workload = (LASSO if penalties.is_given(arguments) else CROSS_VALIDATION)._replace(columns=len(data.targets))
         matrix = Placement(X, "X", options.device, workload=workload)
-        observations = Observations(None if data.targets else data.y, fit_intercept=intercept)
+        observations = Observations(None if data.targets else data.y, fit_intercept=intercept, loss=loss)
         penalty = PenaltyInput(1.0, lower, upper)
         prepared = PreparedLasso(matrix, observations, penalty, standardize=not arguments.no_standardize)
         terminal.start_solving()
@@ -52,7 +55,9 @@ def _fit_one(regression: Regression, data: Dataset, arguments: Namespace, termin
         result = replace(result, status=Status.interrupted, converged=False)
     result = replace(result, time=perf_counter() - started)
     fitted = prepared.matrix.source.in_float64().matvec(result.x.astype(np.float64)) + (result.intercept or 0.0)
-    record = fit_report.record_of(result, data, data.y - fitted, fit_report.settings_of(choice, data, arguments))
+    record = fit_report.record_of(
+        result, data, prepared.observations.loss, fitted, fit_report.settings_of(choice, data, arguments)
+    )
     try:
         if arguments.out is not None:
             rows = [("(intercept)", record["intercept"]), *record["coefficients"].items()]

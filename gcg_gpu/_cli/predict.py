@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._inputs import as_operator
+from .._inputs.checks import LOSSES
+from .._measures import mean_of
 from .files import source
 from .files.common import InputError, Reading, listed, shown
 from .files.formats import Arrays, about, read
@@ -28,6 +30,9 @@ class Fit(NamedTuple):
     indicators: dict[str, dict[str, str | None]]
     #: Their names, if it was fitted to several.
     targets: list[str]
+    loss: str
+    #: For the logistic loss: the labels behind 0 and 1.
+    classes: list[Any]
 
 
 def run(arguments: Namespace, terminal: Terminal) -> int:
@@ -41,8 +46,15 @@ def run(arguments: Namespace, terminal: Terminal) -> int:
             if isinstance(content, Table)
             else _on_matrix(fit, content, arguments.variable, reading)
         )
+    values = mean_of(fit.loss, values)
     header, rows, values = fit.targets or ["prediction"], values.tolist(), values if fit.targets else values[:, 0]
-    record = {"kind": "predictions", "predictions": values} | ({"targets": fit.targets} if fit.targets else {})
+    record: dict[str, Any] = {"kind": "predictions", "predictions": values} | (
+        {"targets": fit.targets} if fit.targets else {}
+    )
+    if fit.classes:
+        labels = [None if math.isnan(chance) else fit.classes[chance > 0.5] for chance in values.tolist()]
+        record |= {"labels": labels, "classes": fit.classes}
+        header, rows = ["probability", "label"], list(zip(values.tolist(), labels, strict=True))
     if arguments.out is not None:
         write_result(arguments.out, record, header, rows, values)
     if arguments.json or arguments.out is None:
@@ -84,7 +96,23 @@ def _load(path: str, terminal: Terminal) -> Fit:
     if saved.get("status", "optimal") != "optimal":
         terminal.note(f"this fit ended as {saved['status']}")
     vectors = {name: np.array(values, dtype=float) for name, values in coefficients.items()}
-    return Fit(np.array(intercepts, dtype=float), vectors, indicators, targets)
+    return Fit(np.array(intercepts, dtype=float), vectors, indicators, targets, *_loss_of(saved, cure))
+
+
+def _loss_of(saved: dict[str, Any], cure: str) -> tuple[str, list[Any]]:
+    """With its classes, if it has any."""
+    loss, classes = saved.get("loss") if saved["format_version"] > 1 else "squared", saved.get("classes")
+    if loss not in LOSSES:
+        raise InputError(f"its loss is none of {', '.join(LOSSES)}; {cure}")
+    if loss != "logistic":
+        return loss, []
+    if not (
+        isinstance(classes, list)
+        and len(classes) == 2
+        and all(type(label) is str or _is_finite(label) for label in classes)
+    ):
+        raise InputError(f"it lacks the two classes of a logistic fit; {cure}")
+    return loss, classes
 
 
 def _terms(saved: dict[str, Any]) -> tuple[list[str], list[Any], dict[str, Any]]:

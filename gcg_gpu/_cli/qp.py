@@ -30,7 +30,7 @@ def run(arguments: Namespace, terminal: Terminal) -> int:
     reading = prepare(arguments, terminal, arguments.a_file, arguments.b_file, *given.values())
     options = options_from(arguments, terminal)
     A = load_matrix(arguments.a_file, reading, arguments.variable)
-    targets, b = load_targets(arguments.b_file, reading, ("b", "y"), arguments.target)
+    targets, b, _ = load_targets(arguments.b_file, reading, ("b", "y"), arguments.target)
     tau, lower, upper = (_number_or_file(text, name, reading) for name, text in given.items())
     with spread(A, arguments.scheduler) as A:
         terminal.start_solving()

@@ -31,6 +31,8 @@ class Workload(NamedTuple):
 
 
 LASSO, QP, PATH, CROSS_VALIDATION = Workload(), Workload(is_hessian=True), Workload(3), Workload(15)
+#: A logistic or Poisson fit.
+NEWTON = Workload(2)
 PREPARED_LASSO, PREPARED_QP = Workload(10), Workload(10, is_hessian=True)
 
 

@@ -100,17 +100,17 @@ class PreparedLasso(Prepared[LassoModel]):
 
         return self.run(job, options)
 
-    def mean_squared_errors(self, coefs: Array, intercepts: Array, y: Array, weights: Array) -> Array:
-        """Of each row of `coefs`. All arrays are on the host."""
+    def scores(self, path: Path, rows: Array, score: Callable[[Array], Array]) -> Array:
+        """`score` takes Xx + c on these rows, with a column for each of some fits, and keeps that last axis."""
 
         def job(X: Operator) -> Array:
-            rows, errors = np.flatnonzero(weights), np.empty(len(coefs))
             step = max(1, X.workspace(_PREDICTION_BYTES) // (8 * max(X.shape)))
-            for start in range(0, len(coefs), step):
-                cut = slice(start, start + step)
-                fitted = X.in_float64().matmat_on_rows(rows, X.backend.upload(coefs[cut].T))
-                errors[cut] = weights[rows] @ (fitted + intercepts[cut] - y[rows, None]) ** 2 / weights.sum()
-            return errors
+            cuts = [slice(start, start + step) for start in range(0, len(path.coefs), step)]
+            fitted = (
+                X.in_float64().matmat_on_rows(rows, X.backend.upload(path.coefs[cut].T)) + path.intercepts[cut]
+                for cut in cuts
+            )
+            return np.concatenate(list(map(score, fitted)), axis=-1)
 
         return self.matrix.run(job)
 

@@ -4,7 +4,8 @@ With W the total weight, tau = W·alpha·l1_ratio and ridge = W·alpha·(1 − l
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._backend import CPU, Array
 from .._inputs.checks import as_vector, as_weights
+from .._measures import accuracy, area_under_roc, mean_deviance
 from .._result import Batch, Path, Result
 from .._validation import HeldOut
 from .lasso import PreparedLasso
@@ -39,6 +41,9 @@ class Regression:
 
     def observing(self, **changes: object) -> "Regression":
         return Regression(self.prepared.observing(**changes), self.options)
+
+    def verbose(self, level: int) -> "Regression":
+        return Regression(self.prepared, replace(self.options, verbose=bool(level)))
 
     def largest_alpha(self, l1_ratio: float, Y: ArrayLike | None = None) -> float:
         """For its own y, or for all columns of Y."""
@@ -68,12 +73,9 @@ class Regression:
         levels = Levels(total * l1_ratio * alphas, None if l1_ratio == 1 else total * alphas * (1 - l1_ratio))
         return self.prepared.path(levels, self.options.restarted(), advance=advance)
 
-    def held_out(
-        self, fold: Fold, alphas: Array, l1_ratio: float, advance: Callable[[list[int]], None] | None = None
-    ) -> HeldOut:
-        """The mean squared error on the test rows at each alpha. Other rows get the weight 0, so X is not copied."""
-        m, observations = self.shape[0], self.prepared.observations
-        weights = as_weights(observations.sample_weight, m, CPU)
+    def split(self, fold: Fold) -> tuple["Regression", Array, Array]:
+        """That on the training rows; and the test rows that count, with their weights. X is not copied."""
+        m, weights = self.shape[0], as_weights(self.prepared.observations.sample_weight, self.shape[0], CPU)
         on_train, on_test = (
             (1.0 if weights is None else weights) * np.bincount(np.arange(m)[rows if len(rows) else []], minlength=m)
             for rows in fold
@@ -82,7 +84,20 @@ class Regression:
             if not counted.any():
                 cause = "it has none" if weights is None else "sample_weight is 0 on all of them"
                 raise ValueError(f"a fold of the cross-validation has no {name} rows that count: {cause}")
-        path = Regression(self.prepared.fold(on_train), self.options).path(alphas, l1_ratio, advance)
-        y = as_vector(observations.y, "y", m, CPU, per="row of X")
-        errors = self.prepared.mean_squared_errors(path.coefs, path.intercepts, y, on_test)
-        return HeldOut(errors, np.count_nonzero(path.coefs, axis=1), set(path.statuses))
+        return Regression(self.prepared.fold(on_train), self.options), np.flatnonzero(on_test), on_test[on_test > 0]
+
+    def held_out(
+        self, fold: Fold, alphas: Array, l1_ratio: float, advance: Callable[[list[int]], None] | None = None
+    ) -> HeldOut:
+        """The mean deviance on the test rows at each alpha; for classes, the other measures too."""
+        (training, rows, weights), observations = self.split(fold), self.prepared.observations
+        path, loss = training.path(alphas, l1_ratio, advance), observations.loss
+        y = as_vector(observations.y, "y", self.shape[0], CPU, per="row of X")[rows]
+        measures: list[Callable[..., Array]] = [
+            partial(mean_deviance, loss),
+            *([accuracy, area_under_roc] if loss == "logistic" else []),
+        ]
+        errors, *others = self.prepared.scores(
+            path, rows, lambda eta: np.array([measure(y, eta, weights) for measure in measures])
+        )
+        return HeldOut(errors, np.count_nonzero(path.coefs, axis=1), set(path.statuses), tuple(others))

@@ -1,11 +1,11 @@
-"""scikit-learn's `Lasso`, `ElasticNet`, `LassoCV` and `ElasticNetCV`, on this solver.
+"""scikit-learn's lasso, elastic net, logistic and Poisson estimators, on this solver.
 
 Parameters, attributes and the alpha grid are scikit-learn's. `precompute`, `copy_X`, `selection` and
 `random_state` only steer coordinate descent: they are accepted and have no effect. `tol` bounds the gap
 relative to the objective, and `max_iter` counts outer iterations.
 
 Each also takes `device`, the bounds `lower` and `upper`, `penalty_weights`, by which each coefficient's ℓ1 penalty
-is multiplied, and `standardize`. The two that cross-validate take `rule`. See docs/scikit-learn.md.
+is multiplied, and `standardize`. The least-squares ones that cross-validate take `rule`. See docs/scikit-learn.md.
 """
 
 from typing import Any, ClassVar, Self
@@ -24,9 +24,19 @@ from sklearn.base import MultiOutputMixin  # noqa: E402
 
 from ._base import Linear, as_l1_ratio  # noqa: E402
 from ._cross_validation import CrossValidated  # noqa: E402
+from ._logistic import LogisticRegression, LogisticRegressionCV  # noqa: E402
 from ._paths import enet_path, lasso_path  # noqa: E402
+from ._poisson import PoissonRegressor  # noqa: E402
 
-__all__ = ["ElasticNet", "ElasticNetCV", "Lasso", "LassoCV"]
+__all__ = [
+    "ElasticNet",
+    "ElasticNetCV",
+    "Lasso",
+    "LassoCV",
+    "LogisticRegression",
+    "LogisticRegressionCV",
+    "PoissonRegressor",
+]
 
 
 class ElasticNet(MultiOutputMixin, Linear):

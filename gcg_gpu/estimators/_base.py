@@ -1,7 +1,7 @@
-"""What the four estimators share: scikit-learn's checks, fitting each target, and predicting."""
+"""What the estimators share: scikit-learn's checks, fitting each target, and predicting."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +9,10 @@ import scipy.sparse
 import sklearn
 from numpy.typing import ArrayLike
 from sklearn import exceptions
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import BaseEstimator, RegressorMixin, is_classifier
 from sklearn.metrics import r2_score
 from sklearn.utils import check_random_state
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
 from .. import _result
 from .._backend import CPU, Array, as_native, backend_of, exporter, is_sparse, on_device, on_host, to_host
@@ -103,7 +103,7 @@ def _in_turn(regression: Regression, y: np.ndarray, alpha: float, l1_ratio: floa
     )
 
 
-class Linear(RegressorMixin, BaseEstimator):
+class Estimator(BaseEstimator):
     coef_: Any
     intercept_: Any
     #: For estimators that were stored before they had this parameter.
@@ -115,30 +115,76 @@ class Linear(RegressorMixin, BaseEstimator):
             if name != "self":
                 setattr(self, name, value)
 
-    def _validated(self, X: MatrixLike, y: ArrayLike) -> tuple[Any, np.ndarray]:
-        """X as NumPy, SciPy, CuPy or Dask has it, and y on the host, in one or two dimensions."""
+    def _validated(self, X: MatrixLike, y: ArrayLike, **target_checks: bool) -> tuple[Any, np.ndarray]:
+        """X as NumPy, SciPy, CuPy or Dask has it, and y on the host. `target_checks` are those of `check_X_y`."""
         view, target = as_native(X, "X"), on_host(y, "y")
         if _stays_as_it_is(view):
-            target = check_array(to_host(as_array(target, "y")), ensure_2d=False, input_name="y")
+            is_numeric = target_checks.get("y_numeric") or is_dask(target)
+            target = to_host(as_array(target, "y")) if is_numeric else target
+            target = check_array(target, ensure_2d=False, dtype="numeric" if is_numeric else None, input_name="y")
+            target = target if target_checks.get("multi_output") else column_or_1d(target, warn=True)
             validate_data(self, _with_names(X, view), target, skip_check_array=True)
         else:
-            view, target = validate_data(self, view, target, multi_output=True, y_numeric=True, **_ACCEPTED)
+            view, target = validate_data(self, view, target, **target_checks, **_ACCEPTED)
         return view, target.toarray() if is_sparse(target) else target
+
+    def _prepare(self, X: Any, observations: Observations, workload: Workload, lower: ArrayLike | None) -> Regression:
+        options = Options.checked(tol=self.tol, max_iter=self.max_iter, device=self.device)
+        matrix = Placement(X, "X", options.device, home=Home(), workload=workload)
+        weights = as_weights(observations.sample_weight, matrix.source.shape[0], CPU)
+        observations = observations._replace(
+            sample_weight=weights, fit_intercept=as_flag(self.fit_intercept, "fit_intercept")
+        )
+        penalty_weights = 1.0 if self.penalty_weights is None else self.penalty_weights
+        penalty = PenaltyInput(penalty_weights, lower, self.upper, name="penalty_weights")
+        standardize = as_flag(self.standardize, "standardize")
+        return Regression(PreparedLasso(matrix, observations, penalty, standardize=standardize), options)
+
+    def _warm_start(self) -> Array | None:
+        """For one target."""
+        has_start = self.warm_start and np.size(getattr(self, "coef_", ())) == self.n_features_in_
+        return np.ravel(self.coef_) if has_start else None
+
+    def _count(self, n_iter: int) -> int:
+        """Only a warm start may take none."""
+        return max(n_iter, int(not self.warm_start))
+
+    def _of_scores(self, X: MatrixLike, function: Callable[[Any, Any], Any] = lambda xp, scores: scores) -> Any:
+        """`function(xp, Xw + c)`, in the array library of X. A classifier's one row of w counts as a vector."""
+        check_is_fitted(self)
+        view = as_native(X, "X")
+        if unchecked := _stays_as_it_is(view):
+            validate_data(self, _with_names(X, view), reset=False, skip_check_array=True)
+        else:
+            view = validate_data(self, view, reset=False, **_ACCEPTED)
+        backend, coef = backend_of(view), self.coef_[0] if is_classifier(self) else self.coef_.T
+        with backend.activate(), np.errstate(invalid="ignore", over="ignore"):
+            scores = view @ backend.upload(coef) + backend.upload(self.intercept_)
+            if unchecked and not sklearn.get_config()["assume_finite"]:  # a NaN in X shows here, with no second pass
+                scores = scores.map_blocks(_finite) if is_dask(scores) else _finite(scores)
+            return exporter(X)(function(backend.xp, scores))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+class Linear(RegressorMixin, Estimator):
+    """Least squares."""
+
+    def _validated(self, X: MatrixLike, y: ArrayLike, **target_checks: bool) -> tuple[Any, np.ndarray]:
+        return super()._validated(X, y, multi_output=True, y_numeric=True)
 
     def _regression(self, X: Any, y: np.ndarray, sample_weight: ArrayLike | None, workload: Workload) -> Regression:
         check_steering(X.shape[1], self.precompute, self.selection, self.random_state)
         lower = self.lower
         if as_flag(self.positive, "positive"):
             lower = 0.0 if lower is None else np.maximum(to_host(as_array(lower, "lower")), 0.0)
-        options = Options.checked(tol=self.tol, max_iter=self.max_iter, device=self.device)
-        matrix = Placement(X, "X", options.device, home=Home(), workload=workload)
-        weights = as_weights(sample_weight, matrix.source.shape[0], CPU)
-        observations = Observations(y, weights, as_flag(self.fit_intercept, "fit_intercept"))
-        check_gram(self.precompute, X, weights, observations.fit_intercept)
-        penalty_weights = 1.0 if self.penalty_weights is None else self.penalty_weights
-        penalty = PenaltyInput(penalty_weights, lower, self.upper, name="penalty_weights")
-        standardize = as_flag(self.standardize, "standardize")
-        return Regression(PreparedLasso(matrix, observations, penalty, standardize=standardize), options)
+        regression = self._prepare(X, Observations(y, sample_weight), workload, lower)
+        observations: Any = regression.prepared.observations
+        check_gram(self.precompute, X, observations.sample_weight, observations.fit_intercept)
+        return regression
 
     def _fit_targets(
         self, regression: Regression, y: np.ndarray, alpha: float, l1_ratio: float, starts: np.ndarray | None = None
@@ -159,18 +205,7 @@ class Linear(RegressorMixin, BaseEstimator):
 
     def predict(self, X: MatrixLike) -> Array:
         """Predictions, in the array library of X."""
-        check_is_fitted(self)
-        view = as_native(X, "X")
-        if unchecked := _stays_as_it_is(view):
-            validate_data(self, _with_names(X, view), reset=False, skip_check_array=True)
-        else:
-            view = validate_data(self, view, reset=False, **_ACCEPTED)
-        backend = backend_of(view)
-        with backend.activate(), np.errstate(invalid="ignore"):
-            predicted = view @ backend.upload(self.coef_.T) + backend.upload(self.intercept_)
-            if unchecked and not sklearn.get_config()["assume_finite"]:  # a NaN in X shows here, with no second pass
-                predicted = predicted.map_blocks(_finite) if is_dask(predicted) else _finite(predicted)
-            return exporter(X)(predicted)
+        return self._of_scores(X)
 
     def score(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """R²."""
@@ -181,11 +216,6 @@ class Linear(RegressorMixin, BaseEstimator):
     def sparse_coef_(self) -> Any:
         as_array = sklearn.get_config().get("sparse_interface") == "sparray"
         return (scipy.sparse.csr_array if as_array else scipy.sparse.csr_matrix)(np.atleast_2d(self.coef_))
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
 
 
 def _finite(predicted: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import sklearn
 from numpy.typing import ArrayLike
+from sklearn.base import is_classifier
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.parallel import Parallel, delayed
@@ -19,6 +20,35 @@ from .._prepared import Fold
 from .._validation import Validation
 from ._base import Linear, as_l1_ratio, warn_unless_optimal
 from ._paths import alpha_grid, wanted_alphas
+
+
+def check_rule(rule: Any) -> None:
+    if rule not in ("min", "1se"):
+        raise ValueError(f"rule must be 'min' or '1se', not {rule!r}")
+
+
+def folds_of(estimator: Any, X: Any, y: np.ndarray, *, sample_weight: Any, groups: Any, **params: Any) -> list[Fold]:
+    for_splitter = {} if groups is None else {"groups": groups}
+    if sklearn.get_config()["enable_metadata_routing"]:
+        for_splitter |= process_routing(estimator, "fit", sample_weight=sample_weight, **params).splitter.split
+    elif params:
+        raise ValueError(f"Passing {', '.join(params)} to fit is only supported if enable_metadata_routing=True")
+    elif groups is not None and estimator.cv is None:
+        raise ValueError(
+            "the default cv takes no groups: pass one that does, such as cv=GroupKFold(). Passing groups on to "
+            "other objects is only supported if enable_metadata_routing=True"
+        )
+    rows = X if hasattr(X, "__getitem__") else np.empty((len(y), 0))  # an operator has no entries to read
+    return [
+        Fold(on_host(train, "cv"), on_host(test, "cv"))
+        for train, test in check_cv(estimator.cv, y, classifier=is_classifier(estimator)).split(rows, y, **for_splitter)
+    ]
+
+
+def router_of(estimator: Any) -> MetadataRouter:
+    to_splitter, cv = MethodMapping().add(caller="fit", callee="split"), estimator.cv
+    router = MetadataRouter(owner=type(estimator).__name__).add_self_request(estimator)
+    return router.add(splitter=cv if hasattr(cv, "split") else check_cv(None), method_mapping=to_splitter)
 
 
 class CrossValidated(Linear):
@@ -37,8 +67,7 @@ class CrossValidated(Linear):
         **params: Any,
     ) -> Self:
         """`groups` goes to the splitter `cv`. So do `params`, under scikit-learn's metadata routing."""
-        if self.rule not in ("min", "1se"):
-            raise ValueError(f"rule must be 'min' or '1se', not {self.rule!r}")
+        check_rule(self.rule)
         ratios, alphas = (
             [as_l1_ratio(ratio) for ratio in np.atleast_1d(self.l1_ratio)],
             wanted_alphas(self.alphas, self.n_alphas),
@@ -48,7 +77,7 @@ class CrossValidated(Linear):
             raise ValueError(f"{type(self).__name__} takes one target; for several, wrap it in MultiOutputRegressor")
         target = column_or_1d(targets, warn=True)
         regression = self._regression(matrix, target, sample_weight, CROSS_VALIDATION)
-        folds = self._folds(matrix, target, sample_weight=sample_weight, groups=on_host(groups, "groups"), **params)
+        folds = folds_of(self, matrix, target, sample_weight=sample_weight, groups=on_host(groups, "groups"), **params)
         grids = np.array([alpha_grid(regression, alphas, self.eps, ratio) for ratio in ratios])
 
         # Threads, as in scikit-learn: the work is in BLAS, and X is shared instead of sent.
@@ -72,27 +101,8 @@ class CrossValidated(Linear):
         self._fit_targets(regression, target, float(self.alpha_), ratios[chosen])
         return self
 
-    def _folds(self, X: Any, y: np.ndarray, *, sample_weight: Any, groups: Any, **params: Any) -> list[Fold]:
-        for_splitter = {} if groups is None else {"groups": groups}
-        if sklearn.get_config()["enable_metadata_routing"]:
-            for_splitter |= process_routing(self, "fit", sample_weight=sample_weight, **params).splitter.split
-        elif params:
-            raise ValueError(f"Passing {', '.join(params)} to fit is only supported if enable_metadata_routing=True")
-        elif groups is not None and self.cv is None:
-            raise ValueError(
-                "the default cv takes no groups: pass one that does, such as cv=GroupKFold(). Passing groups on to "
-                "other objects is only supported if enable_metadata_routing=True"
-            )
-        rows = X if hasattr(X, "__getitem__") else np.empty((len(y), 0))  # an operator has no entries to read
-        return [
-            Fold(on_host(train, "cv"), on_host(test, "cv"))
-            for train, test in check_cv(self.cv).split(rows, y, **for_splitter)
-        ]
-
     def get_metadata_routing(self) -> MetadataRouter:
-        to_splitter = MethodMapping().add(caller="fit", callee="split")
-        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
-        return router.add(splitter=self.cv if hasattr(self.cv, "split") else check_cv(None), method_mapping=to_splitter)
+        return router_of(self)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the held-out error against alpha on matplotlib axes, and return them. Both rules' choices are marked."""

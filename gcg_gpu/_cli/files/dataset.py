@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from .classes import coded_numbers, coded_words
 from .common import InputError, Reading, require_room, shown
 from .features import add_indicators, complete_rows, uninformative
 from .formats import Arrays, about, read
@@ -21,12 +22,15 @@ class Dataset(NamedTuple):
     indicators: dict[str, dict[str, str | None]]  # text column -> value -> its column of X; None for a baseline
     #: The names of y's columns, if it has several.
     targets: Sequence[str] = ()
+    #: For the logistic loss: the labels behind 0 and 1.
+    classes: Sequence[Any] = ()
 
 
 class Targets(NamedTuple):
     names: list[str]
     #: One column a name, and any kind of matrix; or a vector, for one name.
     values: Any
+    classes: Sequence[Any] = ()
 
 
 class Selection(NamedTuple):
@@ -35,6 +39,8 @@ class Selection(NamedTuple):
     exclude: Sequence[str] = ()
     categorical: Sequence[str] = ()
     intercept: bool = True
+    #: None leaves it to the target.
+    loss: str | None = None
 
 
 def each_name(table: Table, wanted: Sequence[str], flag: str) -> set[str]:
@@ -70,6 +76,7 @@ def load_targets(
     wanted: str | None = None,
     finite: bool = True,
     complete: bool = True,
+    may_be_words: bool = False,
 ) -> Targets:
     """One row, or the column that is `wanted`, is a vector. `complete` is always asked of a matrix."""
     with about(path):
@@ -83,8 +90,19 @@ def load_targets(
             _refuse_decimal_commas(content, reading)
             values = np.array([_numeric(content, name) for name in names]).T
             return Targets(names if content.has_header else [f"{usual[0]}:{k + 1}" for k in range(len(names))], values)
+        if may_be_words and len(names) == 1:
+            found = _target_column(content, names[0], reading, is_logistic=False)
+            return found if content.has_header else found._replace(names=[usual[0]])
         vector = np.concatenate([_numeric(content, name, finite, complete) for name in names])
         return Targets([names[0] if content.has_header else usual[0]], vector)
+
+
+def _target_column(table: Table, name: str, reading: Reading, is_logistic: bool) -> Targets:
+    """Two words are two classes. Other text is an error."""
+    labels = table.labels(name) if table.is_text(name) else []
+    if labels and (is_logistic or len(set(labels) - {None}) == 2):
+        return Targets([name], *coded_words(name, labels))
+    return Targets([name], _numeric(table, name, complete=False))
 
 
 def _refuse_decimal_commas(table: Table, reading: Reading) -> None:
@@ -107,14 +125,28 @@ def load_matrix(path: str, reading: Reading, variable: str | None) -> Any:
 
 
 def load_dataset(path: str, y_path: str | None, reading: Reading, selection: Selection) -> Dataset:
-    target = (
-        None if y_path is None else load_targets(y_path, reading, ("y", "Y", "b"), selection.target, complete=False)
-    )
+    target = None
+    if y_path is not None:
+        target = load_targets(y_path, reading, ("y", "Y", "b"), selection.target, complete=False, may_be_words=True)
     with about(path):
         content = read(path, reading, selection.target)
-        if isinstance(content, Arrays):
-            return _from_arrays(content, target, reading, selection)
-        return _from_table(content, target, reading, selection)
+        load = _from_arrays if isinstance(content, Arrays) else _from_table
+        return _for_loss(load(content, target, reading, selection), selection.loss, reading)  # type: ignore[arg-type]
+
+
+def _for_loss(data: Dataset, loss: str | None, reading: Reading) -> Dataset:
+    if data.targets and loss not in (None, "squared"):
+        raise InputError(f"--loss {loss} takes one target, and there are {len(data.targets)}; pick one with --target")
+    if data.classes and loss not in (None, "logistic"):
+        words = " and ".join(map(shown, data.classes))
+        raise InputError(f"the target {shown(data.target)} holds the words {words}, and --loss {loss} needs numbers")
+    if loss == "logistic" and not data.classes:
+        y, classes = coded_numbers(data.target, data.y)
+        data = data._replace(y=y, classes=classes)
+    if data.classes and list(data.classes) != [0, 1]:
+        cause = "the target has two words, so the loss is logistic: " if loss is None else ""
+        reading.note(f"{cause}the fit is the log-odds of {data.classes[1]!r} against {data.classes[0]!r}")
+    return data
 
 
 def _require_rows(count: int, y: Any) -> None:
@@ -125,7 +157,7 @@ def _require_rows(count: int, y: Any) -> None:
 
 def _dataset(X: Any, names: list[str], target: Targets, indicators: dict[str, dict[str, str | None]]) -> Dataset:
     several = target.names if len(target.names) > 1 else ()
-    return Dataset(X, target.values, names, target.names[0], indicators, several)
+    return Dataset(X, target.values, names, target.names[0], indicators, several, target.classes)
 
 
 def _from_arrays(content: Arrays, target: Targets | None, reading: Reading, selection: Selection) -> Dataset:
@@ -173,6 +205,10 @@ def _from_arrays(content: Arrays, target: Targets | None, reading: Reading, sele
     return _dataset(X, names, target, {})
 
 
+def _may_be_target(table: Table, name: str, is_logistic: bool) -> bool:
+    return len(set(table.labels(name)) - {None}) == 2 if is_logistic else table.numbers(name) is not None
+
+
 def _from_table(table: Table, target: Targets | None, reading: Reading, selection: Selection) -> Dataset:
     left_out = each_name(table, selection.exclude, "--exclude")
     categorical = each_name(table, selection.categorical, "--categorical")
@@ -181,11 +217,12 @@ def _from_table(table: Table, target: Targets | None, reading: Reading, selectio
             name = table.find(selection.target, "--target")
         else:
             usable = (name for name in reversed(table.columns) if name not in left_out | categorical)
-            name = next((name for name in usable if table.numbers(name) is not None), "")
+            kind = "two-valued" if selection.loss == "logistic" else "numeric"
+            name = next((name for name in usable if _may_be_target(table, name, selection.loss == "logistic")), "")
             if not name:
-                raise InputError("no column of numbers is left to be the target; check --delimiter and --decimal")
-            reading.note(f"the target is the last numeric column, {shown(name)}; --target picks another")
-        target = Targets([name], _numeric(table, name, complete=False))
+                raise InputError(f"no {kind} column is left to be the target; check --delimiter and --decimal")
+            reading.note(f"the target is the last {kind} column, {shown(name)}; --target picks another")
+        target = _target_column(table, name, reading, selection.loss == "logistic")
         left_out.add(name)
     _require_rows(len(table.rows), target.values)
     features: dict[str, Any] = {}

@@ -75,6 +75,10 @@ class Table:
             return [repr(value).removesuffix(".0") for value in cells.tolist()]
         return [None if is_missing(cell, self._reading.missing) else cell for cell in cells]
 
+    def is_text(self, name: str) -> bool:
+        """Whether no cell is a number."""
+        return not isinstance(self.columns[name], np.ndarray) and not any(self._styles(name).values())
+
     def numbers(self, name: str, required: bool = False, finite: bool = True) -> np.ndarray | None:
         """A column as floats, with NaN where it is missing. None for a column of text."""
         cells = self.columns[name]

@@ -15,7 +15,8 @@ import numpy as np
 
 from .common import InputError
 
-FORMAT_VERSION = 1
+#: The newest, which a fit has if its loss is not the squared one. All else keeps version 1, which every release reads.
+FORMAT_VERSION = 2
 RESULT_SUFFIXES = (".csv", ".json", ".npy")
 
 
@@ -75,7 +76,7 @@ def as_json(record: dict[str, Any]) -> str:
             return [clean(item) for item in value]
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    return json.dumps(clean({"format_version": FORMAT_VERSION, **record}), allow_nan=False, indent=1) + "\n"
+    return json.dumps(clean({"format_version": 1, **record}), allow_nan=False, indent=1) + "\n"
 
 
 def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

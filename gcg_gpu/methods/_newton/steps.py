@@ -64,7 +64,7 @@ class ModelSolver:
 
 
 class ByBlock(ModelSolver):
-    """The face loop on the set's block. A block that is dear serves many steps, until their slowness has cost as much."""
+    """The face loop on the set's block. A dear block serves many steps, until their slowness has cost as much."""
 
     name = "dense factor"
     #: What a step with a fresh block would leave of the subgradient.
