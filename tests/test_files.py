@@ -161,7 +161,7 @@ AMBIGUOUS = {
     ),
     "short row": (text() + "1,2\n" + text(ROWS[1:]), "row 14 has 2 cells", None),
     "open quote": (with_cell('"1'), "row 5", None),
-    "a bare remark sign": ("# ,\nword ", "no column of numbers", None),
+    "a bare remark sign": ("# ,\nword ", "no numeric column", None),
     "empty": ("", "it is empty", None),
     "binary": (bytes(range(256)), "neither text nor", None),
     "cut gzip": (SAME["gzip"][:40], "damaged or cut short", None),

@@ -142,3 +142,15 @@ def test_an_int8_matrix_is_never_converted_whole(order):
     tracemalloc.stop()
     assert peak < 2 * X.nbytes
     assert_proven(X - X.mean(axis=0), y - y.mean(), tau, result)
+
+
+def _elementary(xp, a):
+    return xp.exp(a), xp.log1p(a)
+
+
+def test_the_vectorised_exp_and_log1p_are_within_two_units_of_the_last_place():
+    small = np.geomspace(1e-320, 1, 20_000)
+    a = np.r_[np.linspace(-800, 800, 20_001), np.linspace(0, 1, 20_000), small, -small, np.inf, -np.inf, np.nan]
+    with np.errstate(all="ignore"):
+        for ours, exact in zip(CPU.apply(_elementary, a), _elementary(np, a.astype(np.longdouble)), strict=True):
+            np.testing.assert_allclose(ours, exact.astype(float), rtol=2 * np.finfo(float).eps, atol=1e-323)

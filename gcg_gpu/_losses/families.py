@@ -1,7 +1,7 @@
 """The logistic and the Poisson loss of each row, in forms that neither overflow nor cancel."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from .._backend import Array, Backend
@@ -61,6 +61,14 @@ class Rows(NamedTuple):
     #: Σ wr² and Σ wη², which rounding is measured by.
     squared_residual: float
     squared_eta: float
+
+    @classmethod
+    def stacked(cls, backend: Backend, several: Sequence["Rows"]) -> "Rows":
+        """With a stack for each vector, and a column for each number."""
+        fields = zip(*several, strict=True)
+        return cls._make(
+            backend.xp.stack(each) if hasattr(each[0], "ndim") else backend.upload(each)[:, None] for each in fields
+        )
 
 
 class Observed:

@@ -1,24 +1,28 @@
-"""The logistic and the Poisson loss, which stop on a proven duality gap.
-
-Any means u in the family's range give a dual point θ = w(y − u), if Σθ = 0 where there is an intercept. With z = Xᵀθ,
-
-    F(x) − F* ≤ Σₖ wₖ·KL(uₖ, μₖ) + Σᵢ sup over v of [zᵢ(v − xᵢ) − hᵢ(v) + hᵢ(xᵢ)],
-
-where the second sum is that of `duality_gap`. KL is at most (u − μ)² over the row's curvature. It is also convex in u,
-and at u = y no more than the row's loss. So no logarithm is taken, and nothing cancels.
-"""
+"""The logistic and the Poisson loss, which stop on a proven duality gap."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 from .._backend import Array
 from .._operators import OutOfTime
-from .._problem import Certificate, Goal, Penalty, Point, ProvingRule, ReducedHessian, Stop, StoppingRule
+from .._problem import (
+    Certificate,
+    Goal,
+    Penalty,
+    Point,
+    Proofs,
+    ProvingRule,
+    ReducedHessian,
+    Stages,
+    Stop,
+    StoppingRule,
+    Swept,
+    Tolerance,
+)
 from .._problem.newton import HessianSolver
 from .._problem.stopping import Epsilon
 from .._result import Status
-from .duality_gap import ROUNDING, excess, supremum
+from .likelihood_gap import Dual, divergences, gaps, prove_stages
 from .linear_model import LinearModel, rows_of
 from .separation import separating_ray
 from .squared_error import EXACT_FIT
@@ -28,23 +32,20 @@ _CORRECTIONS, _CORRECTION_STEPS = 4, 500
 _LONGEST_CORRECTION = 0.5
 #: A correction is tried once the scaled subgradient is this share of the root of the allowed gap.
 _NEAR = 0.3
-_TINY = 1e-300
+#: Newton steps aim within this share of τ at least.
+_LOOSEST = 1e-3
 
 
 class Likelihood(LinearModel):
     def stopping_rule(self, penalty: Penalty, goal: Goal) -> StoppingRule:
         return LikelihoodRule(self, penalty, goal)
 
+    def prove_many(self, penalty: Penalty, stages: Stages, swept: Swept, tolerance: Tolerance) -> Proofs:
+        return prove_stages(self, penalty, stages, swept)
+
     def examine(self, penalty: Penalty, d: Array, *, flat: float, steps: int, expired: Callable[[], bool]) -> None:
         if (ray := separating_ray(self, penalty, d, expired)) is not None:
             raise Stop(Status.unbounded, ray)
-
-
-class _Dual(NamedTuple):
-    theta: Array
-    z: Array
-    #: For each row, a bound on w·KL of this θ; None for the residuals themselves, where it is 0.
-    divergences: Array | None = None
 
 
 class LikelihoodRule(ProvingRule):
@@ -52,11 +53,11 @@ class LikelihoodRule(ProvingRule):
         super().__init__(goal, loss.scale, loss.eps)
         self._loss, self._penalty, self._apply = loss, penalty, loss.backend.apply
 
-    def epsilon(self, point: Point, objective: float) -> Epsilon:
-        """A subgradient within this share of τ shrinks θ by as much, which costs about that share of the penalty."""
-        allowed = self._allowed_gap(point)
+    def epsilon_at(self, objective: float, penalty_value: float) -> Epsilon:
+        """A subgradient within a share of τ shrinks θ by as much, which costs about that share of the penalty."""
+        allowed = self.goal.tolerance.allowed_gap(objective)
         unpenalised = min(_NEAR * math.sqrt(allowed / self._loss.n), self._next_try / 2)
-        return Epsilon(unpenalised, of_tau=min(allowed / (2 * objective or 1.0), 1.0))
+        return Epsilon(unpenalised, of_tau=min(allowed / (2 * (penalty_value or objective) or 1.0), _LOOSEST))
 
     def met(self, point: Point, iteration: int) -> bool:
         allowed, at_floor = self._allowed_gap(point), self.is_at_floor(point)
@@ -73,7 +74,7 @@ class LikelihoodRule(ProvingRule):
     def verdict(self, point: Point, iteration: int, dual: Array | None = None) -> bool:
         allowed, found = self._allowed_gap(point), point.certificate or self._plain(point)
         if found.gap > allowed and dual is not None:
-            found = min(found, self._given(point, dual), key=_gap_of)
+            found = min(found, self._given(point, dual), key=_gap_in)
         if found.gap > allowed and not (found.corrected or self.goal.expired()):
             found = self._corrected(point, found)
         is_optimal = found.gap <= allowed or self._fits_to_rounding(point)
@@ -96,9 +97,9 @@ class LikelihoodRule(ProvingRule):
         is_rounding = math.sqrt(2 * max(point.objective, 0.0)) <= rounding
         return is_rounding and self._loss.observed.family.most == math.inf and self.within_tol(point)
 
-    def _residuals_as_dual(self, point: Point) -> _Dual:
+    def _residuals_as_dual(self, point: Point) -> Dual:
         ridge = self._loss.ridge
-        return _Dual(
+        return Dual(
             rows_of(point.evaluation).residuals, -point.gradient if ridge is None else ridge * point.x - point.gradient
         )
 
@@ -108,8 +109,8 @@ class LikelihoodRule(ProvingRule):
     def _given(self, point: Point, theta: Array) -> Certificate:
         """From a θ that was proven for a point near this one."""
         rows = rows_of(point.evaluation)
-        divergences = self._apply(_divergences, theta, 1.0, rows.residuals, rows.curvatures)
-        return self._certificate(point, _Dual(theta, self._loss.operator.rmatvec(theta), divergences))
+        apart = self._apply(divergences, theta, 1.0, rows.residuals, rows.curvatures)
+        return self._certificate(point, Dual(theta, self._loss.operator.rmatvec(theta), apart))
 
     def _corrected(self, point: Point, best: Certificate) -> Certificate:
         """Take the means one Newton step on, so that Xᵀθ is what optimality asks on the free coordinates."""
@@ -140,43 +141,16 @@ class LikelihoodRule(ProvingRule):
             if face.ridge is not None:
                 wanted = face.put(wanted, face.take(wanted) - face.ridge * step)
             z = loss.operator.rmatvec(theta)
-            best = min(best, self._certificate(point, _Dual(theta, z, total * total)), key=_gap_of)
+            best = min(best, self._certificate(point, Dual(theta, z, total * total)), key=_gap_in)
         return best._replace(corrected=True)
 
-    def _certificate(self, point: Point, dual: _Dual) -> Certificate:
-        """The better of θ shrunk until |zᵢ| ≤ τᵢ, and θ shrunk only where no ridge or bound makes it feasible."""
-        loss, penalty, rows, x = self._loss, self._penalty, rows_of(point.evaluation), point.x
-        terms, z_rounding = (penalty.tau, *penalty.terms[1:]), ROUNDING * self._eps * point.evaluation.residual_norm
-        forgiven, allowance, *ratios = self._apply(
-            excess, x, dual.z, z_rounding, self._eps, loss.uncentred_norms, *terms
+    def _certificate(self, point: Point, dual: Dual) -> Certificate:
+        loss = self._loss
+        gap, factor = map(
+            float, gaps(ReducedHessian(loss), self._penalty, self._penalty.tau, point.x, point.evaluation, dual)
         )
-        factors = {1 / max(ratio, 1.0) for ratio in ratios} | ({1.0} if loss.ridge is not None else set())
-
-        def gap(factor: float) -> float:
-            apart = self._apply(
-                _divergence, dual.theta, factor, rows.residuals, rows.curvatures, rows.losses, dual.divergences
-            )
-            separable = self._apply(supremum, factor, x, dual.z, forgiven, loss.ridge, *terms)
-            total = (apart + max(separable, 0.0)) * (1 + 4 * ROUNDING * self._eps) + allowance
-            return total + point.evaluation.value_error if total < math.inf else math.inf
-
-        least, factor = min((gap(factor), factor) for factor in factors)
-        return Certificate(least, factor * dual.theta) if least < math.inf else Certificate(math.inf, None)
+        return Certificate(gap, factor * dual.theta) if gap < math.inf else Certificate(math.inf, None)
 
 
-def _gap_of(certificate: Certificate) -> float:
+def _gap_in(certificate: Certificate) -> float:
     return certificate.gap
-
-
-# Expressions for `Backend.apply`
-
-
-def _divergences(xp: Any, theta: Array, factor: float, residuals: Array, curvatures: Array) -> Array:
-    apart = residuals - factor * theta
-    return apart * (apart / xp.maximum(curvatures, _TINY))
-
-
-def _divergence(xp: Any, theta: Array, factor: float, residuals: Array, curvatures: Array, *rest: Any) -> Any:
-    losses, unshrunk = rest
-    by_convexity = (1 - factor) * losses if unshrunk is None else (1 - factor) * losses + factor * unshrunk
-    return xp.minimum(_divergences(xp, theta, factor, residuals, curvatures), by_convexity).sum()

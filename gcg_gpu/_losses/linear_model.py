@@ -3,9 +3,10 @@
 import math
 from typing import Any
 
-from .._backend import Array
+from .._backend import Array, total
 from .._operators import Centring, LinesCost, Operator
 from .._problem import Evaluation, Loss, Point, ReducedHessian, Restriction
+from .._problem.stack import arithmetic_for
 from .families import Observed, Rows
 from .newton_model import NewtonModel
 from .squared_error import Columns
@@ -57,20 +58,20 @@ class LinearModel(Loss):
         self._last_intercept = rows.intercept if math.isfinite(rows.value) else None
         return rows
 
-    def evaluation(self, x: Array, rows: Rows, z: Array | None = None) -> Evaluation:
-        """z is Xᵀ times the residuals."""
+    def evaluation(self, x: Array, rows: Rows, z: Array | None = None, on: ReducedHessian | None = None) -> Evaluation:
+        """z is Xᵀ times the residuals. x, z and the gradient may be `on` some coordinates, and all may be stacks."""
+        norms, ridge = (self.uncentred_norms, self.ridge) if on is None else (on.take(self.uncentred_norms), on.ridge)
         if z is None:
             z = self.operator.rmatvec(rows.residuals) if math.isfinite(rows.value) else self.linear_term
-        gradient, squared_terms, ridge_term = self.backend.apply(
-            _gradient_and_sums, x, z, self.uncentred_norms, self.ridge
-        )
+        xp = arithmetic_for(self.backend, x)
+        gradient, squared_terms, ridge_term = self.backend.apply_to_rows(_gradient_and_sums, x, z, norms, ridge)
         intercept_size = abs(rows.intercept) * math.sqrt(self.observed.total_weight)
-        eta_error = self.eps * (math.sqrt(squared_terms) + math.sqrt(rows.squared_eta) + intercept_size)
-        residual_norm, unit = math.sqrt(rows.squared_residual), math.sqrt(self._curvature)
+        eta_error = self.eps * (xp.sqrt(squared_terms) + xp.sqrt(rows.squared_eta) + intercept_size)
+        residual_norm, unit = xp.sqrt(rows.squared_residual), math.sqrt(self._curvature)
         residual_error = eta_error * rows.total_curvature / self.observed.total_weight
         value = rows.value + ridge_term / 2
         return Evaluation(
-            value=math.inf if math.isnan(value) else value,
+            value=xp.where(value < math.inf, value, math.inf),
             gradient=gradient,
             value_error=2 * eta_error * (residual_norm + residual_error) + 8 * self.eps * value,
             gradient_error=(self.eps * residual_norm + residual_error) / unit,
@@ -89,57 +90,86 @@ class LinearModel(Loss):
     def lines_cost(self, reduced: ReducedHessian) -> LinesCost:
         return reduced.operator.lines_cost(reduced.size)
 
-    def restricted(self, reduced: ReducedHessian, point: Point) -> Restriction:
-        return _Restricted(self, reduced, point)
+    def restricted(self, reduced: ReducedHessian, point: Point, holds_all_nonzeros: bool) -> Restriction:
+        base = self.observed.offset
+        if not holds_all_nonzeros:
+            outside = self.operator.matvec(reduced.put(point.x, self.backend.xp.zeros(reduced.size)))
+            base = outside if base is None else base + outside
+        return _Restricted(self, reduced, point, base)
 
     def newton_model(self, reduced: ReducedHessian, curvatures: Array, with_scale: bool) -> NewtonModel:
-        X, xp, total = reduced.operator, self.backend.xp, float(curvatures.sum())
-        means = X.rmatvec(curvatures) / total if self.observed.has_intercept and total > 0 else None
+        X, xp, mass = reduced.operator, self.backend.xp, float(curvatures.sum())
+        means = X.rmatvec(curvatures) / mass if self.observed.has_intercept and mass > 0 else None
         scale = reduced.scale
         if with_scale:
-            typical = reduced.take(self._squares) * (total / self.observed.total_weight)
+            typical = reduced.take(self._squares) * (mass / self.observed.total_weight)
             squares = X.weighted_squares(curvatures) if X.has_entries else None
             if squares is not None and means is not None:
-                squares = xp.maximum(squares - total * means * means, _LEAST_CENTRED * squares)
+                squares = xp.maximum(squares - mass * means * means, _LEAST_CENTRED * squares)
             squares = typical if squares is None else xp.where(squares > 0, squares, typical)
             scale = xp.sqrt(squares if reduced.ridge is None else squares + reduced.ridge)
         return NewtonModel(X, Centring(means, xp.sqrt(curvatures)), reduced.ridge, scale, self.rank)
 
 
 class _Restricted(Restriction):
-    def __init__(self, loss: LinearModel, reduced: ReducedHessian, point: Point) -> None:
-        self._loss, self._X, self._ridge = loss, reduced.operator, reduced.ridge
+    """`base` is the part of the scores that the set does not change."""
+
+    def __init__(self, loss: LinearModel, reduced: ReducedHessian, point: Point, base: Array | None) -> None:
+        self._loss, self._X, self._ridge, self._base = loss, reduced.operator, reduced.ridge, base
+        self._is_whole = reduced.index is None
         self._rows = self._tried = rows_of(point.evaluation)
         self.x, self.gradient = reduced.take_each(point.x, point.gradient)
+        #: Xᵀ times the residuals, if that is known; and the last trial's step, which is 1 where its scores are fresh.
+        self._z: Array | None = None
+        self._step = self._tried_step = 1.0
+
+    @property
+    def value(self) -> float:
+        return self._rows.value
+
+    @property
+    def total_curvature(self) -> float:
+        return self._rows.total_curvature
+
+    def _scores(self, x: Array) -> Array:
+        return self._X.matvec(x) if self._base is None else self._X.matvec(x) + self._base
 
     def curvatures(self) -> Array:
         rows, observed = self._rows, self._loss.observed
         least = _CURVATURE_OF_MEAN * rows.total_curvature / observed.total_weight
         return self._loss.backend.apply(_floored, rows.curvatures, rows.residuals, observed.weights, least)
 
-    def aim(self, d: Array) -> tuple[float, float]:
-        rows, self._d, self._moves = self._rows, d, self._X.matvec(d)
-        given = self._moves, rows.curvatures, rows.scores, self._loss.observed.weights
-        pulled, curvature, longest, largest = self._loss.backend.apply(_move_sums, *given)
+    def aim(self, x: Array, d: Array) -> float:
+        rows, self._aimed = self._rows, self._scores(x)
+        given = self._aimed, rows.curvatures, rows.scores, self._loss.observed.weights
+        pulled, longest, largest = self._loss.backend.apply(_move_sums, *given)
         self._shift = pulled / rows.total_curvature if self._loss.observed.has_intercept and pulled else 0.0
         self._ridge_terms = (
             (0.0, 0.0) if self._ridge is None else self._loss.backend.apply(_ridge_sums, self.x, d, self._ridge)
         )
-        reach = max(_LONGEST_MOVE, 2 * largest) / (longest or 1.0)
-        return min(reach, 1.0), curvature - pulled * self._shift + self._ridge_terms[1]
+        return min(max(_LONGEST_MOVE, 2 * largest) / (longest or 1.0), 1.0)
 
     def change_at(self, step: float) -> float:
         rows, (slope, curvature) = self._rows, self._ridge_terms
-        scores = rows.scores + (self._moves if step == 1 else step * self._moves)
-        self._tried = self._loss.rows_at(scores, rows.intercept - step * self._shift)
+        scores = self._aimed if step == 1 else rows.scores + step * (self._aimed - rows.scores)
+        self._tried, self._tried_step = self._loss.rows_at(scores, rows.intercept - step * self._shift), step
         return self._tried.value - rows.value + step * (slope + step * curvature / 2)
 
     def accept(self, x: Array) -> None:
-        self.x, self._rows = x, self._tried
+        self.x, self._rows, self._step, self._z = x, self._tried, self._tried_step, None
 
     def update_gradient(self) -> None:
-        z = self._X.rmatvec(self._rows.residuals)
+        self._z = z = self._X.rmatvec(self._rows.residuals)
         self.gradient = -z if self._ridge is None else self._ridge * self.x - z
+
+    def fresh_state(self) -> Rows:
+        if self._step != 1:
+            self._rows, self._step, self._z = self._loss.rows_at(self._scores(self.x), self._rows.intercept), 1.0, None
+        return self._rows
+
+    def evaluation(self, x: Array) -> Evaluation:
+        rows = self.fresh_state()
+        return self._loss.evaluation(x, rows, self._z if self._is_whole else None)
 
 
 def rows_of(evaluation: Evaluation) -> Rows:
@@ -151,7 +181,7 @@ def rows_of(evaluation: Evaluation) -> Rows:
 
 def _gradient_and_sums(xp: Any, x: Array, z: Array, norms: Array, ridge: Array | None) -> tuple[Any, ...]:
     terms, pull = x * norms, x * (0.0 if ridge is None else ridge)
-    return pull - z, terms @ terms, pull @ x
+    return pull - z, total(terms * terms), total(pull * x)
 
 
 def _floored(xp: Any, curvatures: Array, residuals: Array, weights: Array | None, least: float) -> Array:
@@ -159,9 +189,10 @@ def _floored(xp: Any, curvatures: Array, residuals: Array, weights: Array | None
     return xp.maximum(curvatures, floor)
 
 
-def _move_sums(xp: Any, moves: Array, curvatures: Array, scores: Array, weights: Array | None) -> tuple[Any, ...]:
+def _move_sums(xp: Any, aimed: Array, curvatures: Array, scores: Array, weights: Array | None) -> tuple[Any, ...]:
+    moves = aimed - scores
     pulled, sizes = curvatures * moves, (xp.abs(moves), xp.abs(scores))
-    return pulled.sum(), pulled @ moves, *((size if weights is None else size * (weights > 0)).max() for size in sizes)
+    return pulled.sum(), *((size if weights is None else size * (weights > 0)).max() for size in sizes)
 
 
 def _ridge_sums(xp: Any, x: Array, d: Array, ridge: Array) -> tuple[Any, Any]:

@@ -54,7 +54,7 @@ class _Sweep:
         return self._proofs(None, xs, DualPoint(norms, z, sizes), evaluated_from)
 
     def prove_by_residuals(self, swept: Swept) -> Proofs:
-        loss, xp, (reduced, xs, start) = self._loss, self._xp, swept
+        loss, xp, (reduced, xs, start, _) = self._loss, self._xp, swept
         fitted = reduced.operator.matmat(xs.T)
         outside = reduced.put(start, xp.zeros(reduced.size))
         has_outside = reduced.index is not None and bool(outside.any())

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backend import Array, host_kernels, most, total
 from .._problem import Judged, Penalty, Sides, Stack, StackedProblem, Tolerance
-from .._problem.stack import FaceSolve, forces
+from .._problem.stack import FaceSolve, arithmetic_for, forces
 from .._problem.stopping import HARMLESS_ROUNDING, LEAST_SIZE
 from .qp_gap import far_off_share, suprema
 from .quadratic_form import ROUNDING, QuadraticForm, roundings
@@ -43,7 +43,7 @@ class StackedQuadratic(StackedProblem):
 
     def judge(self, stack: Stack, solve: FaceSolve, corrections: int) -> Judged:
         xp, penalty, (b_size, largest, squared_length, doubled, linear) = (
-            self._arithmetic(stack.xs),
+            arithmetic_for(self.backend, stack.xs),
             self.penalty,
             stack.notes,
         )

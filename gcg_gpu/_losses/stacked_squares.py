@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from .._backend import Array, most, total
 from .._problem import Judged, Penalty, Sides, Stack, StackedProblem, Tolerance
-from .._problem.stack import FaceSolve, forces
+from .._problem.stack import FaceSolve, arithmetic_for, forces
 from .duality_gap import Certifier, DualPoint, squares_and_penalty
 from .squared_error import EXACT_FIT, LEAST_RESIDUAL, SquaredError
 
@@ -36,7 +36,7 @@ class StackedSquares(StackedProblem):
             self._origin_size = float(((self.origin * self._norms) ** 2).sum()) ** 0.5
 
     def begin(self, sides: Sides) -> Stack:
-        y, xp = sides.values, self._arithmetic(sides.values)
+        y, xp = sides.values, arithmetic_for(self.backend, sides.values)
         linear_terms, (squares, largest) = self._correlations(y), self._apply(_sizes, y)
         norms = xp.sqrt(squares)
         notes = _Notes(norms, sides.offsets, xp.where((largest > 0) & (largest < LEAST_RESIDUAL), 1.0, 0.0))
@@ -46,7 +46,7 @@ class StackedSquares(StackedProblem):
         return self._eps * (_Notes._make(stack.notes).y_norms + self._origin_size)
 
     def evaluate(self, stack: Stack, xs: Array) -> Stack:
-        xp, before = self._arithmetic(xs), _Notes._make(stack.notes)
+        xp, before = arithmetic_for(self.backend, xs), _Notes._make(stack.notes)
         residuals = stack.sides - self._fitted(xs)
         z = self._correlations(residuals)
         gradients, squared_terms, squares, paid = self._apply(
@@ -57,7 +57,7 @@ class StackedSquares(StackedProblem):
         return Stack(stack.sides, stack.linear_terms, xs, gradients, errors, self._eps * xp.sqrt(squares), notes)
 
     def judge(self, stack: Stack, solve: FaceSolve, corrections: int) -> Judged:
-        xp, notes, xs = self._arithmetic(stack.xs), _Notes._make(stack.notes), stack.xs
+        xp, notes, xs = arithmetic_for(self.backend, stack.xs), _Notes._make(stack.notes), stack.xs
         objectives, dual = notes.objectives, self._dual(stack, notes, solve, corrections)
         allowed = xp.maximum(self._tolerance.relative * objectives, self._tolerance.absolute)
         gaps, factors = self._certifier.gaps(

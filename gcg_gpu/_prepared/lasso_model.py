@@ -282,11 +282,12 @@ class LassoModel(Model):
         return None if self._means is None else self._y_mean - float(point.x @ self._means)
 
     def intercepts(self, swept: Swept) -> Array | None:
-        if self._means is None:
-            return None
-        reduced, xs, start = swept
-        elsewhere = reduced.put(start, self.backend.xp.zeros(reduced.size))
-        return self._y_mean - elsewhere @ self._means - xs @ reduced.take(self._means)
+        return None if self._means is None else self._y_mean - self._shifts(swept, self._means)
+
+    def _shifts(self, swept: Swept, means: Array) -> Array:
+        """x·means for each of its points."""
+        elsewhere = swept.reduced.put(swept.start, self.backend.xp.zeros(swept.reduced.size))
+        return elsewhere @ means + swept.xs @ swept.reduced.take(means)
 
     def dual(self, theta: Array) -> Array:
         roots = self._centring.root_weights

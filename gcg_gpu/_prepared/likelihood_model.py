@@ -8,7 +8,7 @@ from .._losses import Likelihood
 from .._losses.families import FAMILIES, Observed
 from .._losses.linear_model import rows_of
 from .._operators import Operator
-from .._problem import Penalty, Point
+from .._problem import Penalty, Point, Swept
 from .lasso_model import LassoModel, Observations
 
 #: Squares of counts must fit float64.
@@ -48,6 +48,12 @@ class LikelihoodModel(LassoModel):
         if self._means is None:
             return None
         return rows_of(point.evaluation).intercept - float(point.x @ (self._means - self._centring.means))
+
+    def intercepts(self, swept: Swept) -> Array | None:
+        if self._means is None:
+            return None
+        found = self.backend.upload([rows.intercept for rows in swept.states])
+        return found - self._shifts(swept, self._means - self._centring.means)
 
     def dual(self, theta: Array) -> Array:
         return theta

@@ -68,7 +68,7 @@ class PathSolver:
             model.refuse_underflow(self._penalty.times(float(multiples[-1])))
         ridges = None if levels.ridges is None else levels.ridges[order]
         ridges_fall = ridges is None or (ridges[-1] > 0 and bool((np.diff(ridges) <= 0).all()))
-        may_sweep = model.loss.is_quadratic and ridges_fall and options.callback is None and options.max_iter > 0
+        may_sweep = ridges_fall and options.callback is None and options.max_iter > 0
         vectors = model.operator.workspace(_SWEEP_BYTES) // (8 * max(model.operator.shape))
         widest = max(1, min(_WIDEST_SWEEP, vectors))
         width, failures = min(widest, _FIRST_SWEEP), 0
@@ -135,7 +135,7 @@ class PathSolver:
 
     def _keep(self, swept: Swept, proven: list[_Row]) -> None:
         """The first of its points."""
-        home, (reduced, xs, start) = self._home.backend, swept
+        home, (reduced, xs, start, _) = self._home.backend, swept
         places = self._order[len(self._rows) : len(self._rows) + len(proven)]
         self._rows += proven
         columns, xs = (to_backend(part, home) for part in (reduced.indices, xs[: len(proven)] + 0.0))  # no −0

@@ -5,9 +5,9 @@ the units of the columns; "scaled" means that throughout.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -102,6 +102,8 @@ class Swept(NamedTuple):
     reduced: ReducedHessian
     xs: Array
     start: Array
+    #: For a loss that is not quadratic, each point's `Restriction.fresh_state`.
+    states: Sequence[Any] = ()
 
     def whole(self, row: int) -> Array:
         return self.reduced.put(self.start, self.xs[row])
@@ -123,12 +125,21 @@ class Restriction:
     x: Array
     gradient: Array
 
+    @property
+    def value(self) -> float:
+        """Without the ridge."""
+        raise NotImplementedError
+
+    @property
+    def total_curvature(self) -> float:
+        raise NotImplementedError
+
     def curvatures(self) -> Array:
         """For `Loss.newton_model`."""
         raise NotImplementedError
 
-    def aim(self, d: Array) -> tuple[float, float]:
-        """Take a direction. Returns the longest step along it that is worth a trial, up to 1, and its curvature."""
+    def aim(self, x: Array, d: Array) -> float:
+        """At x, which is d away. Returns the longest step that is worth a trial, up to 1."""
         raise NotImplementedError
 
     def change_at(self, step: float) -> float:
@@ -140,6 +151,14 @@ class Restriction:
         raise NotImplementedError
 
     def update_gradient(self) -> None:
+        raise NotImplementedError
+
+    def fresh_state(self) -> Any:
+        """`Evaluation.state`, as a fresh product with x gives it."""
+        raise NotImplementedError
+
+    def evaluation(self, x: Array) -> Evaluation:
+        """Of the whole loss, for the whole vector that has this x on the set."""
         raise NotImplementedError
 
 
@@ -252,7 +271,7 @@ class Loss:
 
     # For a loss that is not quadratic
 
-    def restricted(self, reduced: ReducedHessian, point: Point) -> Restriction:
+    def restricted(self, reduced: ReducedHessian, point: Point, holds_all_nonzeros: bool) -> Restriction:
         raise NotImplementedError
 
     def newton_model(self, reduced: ReducedHessian, curvatures: Array, with_scale: bool) -> "Loss":

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._backend import Array
 from .._result import Progress, Status
-from .loss import ReducedHessian, in_float64
+from .loss import in_float64
 from .point import Point
 from .problem import Problem
 from .stopping import Epsilon, Stop, Tolerance
@@ -114,13 +114,11 @@ class Run:
     def scaled_floor(self, point: Point) -> float:
         return max(point.evaluation.gradient_error, float(np.finfo(point.x.dtype).tiny))
 
-    def limit(self, epsilon: Epsilon, least: float, factor: float = 1.0, on: ReducedHessian | None = None) -> Array:
-        """`factor` times ε as a vector, but no entry below `least` times its scale. `on` picks some coordinates."""
+    def limit(self, epsilon: Epsilon, least: float, factor: float = 1.0, *scale_and_tau: Array) -> Array:
+        """`factor` times ε as a vector, but no entry below `least` times its scale. By default, on all coordinates."""
         problem, of_tau = self.problem, None if epsilon.of_tau is None else factor * epsilon.of_tau
-        vectors = problem.loss.scale, problem.penalty.tau
-        return problem.backend.apply(
-            _limit, factor * epsilon.of_scale, of_tau, least, *(on.take_each(*vectors) if on else vectors)
-        )
+        vectors = scale_and_tau or (problem.loss.scale, problem.penalty.tau)
+        return problem.backend.apply(_limit, factor * epsilon.of_scale, of_tau, least, *vectors)
 
     def examine(self, direction: Array, flat: float = _FLAT) -> None:
         """A method met no curvature along `direction`. Stop if that proves F nonconvex or unbounded."""

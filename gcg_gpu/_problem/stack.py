@@ -11,18 +11,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import Array, most
+from .._backend import Array, Backend, most
 from .._operators import Dense, Operator
 from .penalty import Penalty, pressure
 from .stopping import HARMLESS_ROUNDING, LEAST_SIZE, Tolerance
 
-#: In the place of `xp`, for figures that are numbers: NumPy would take a microsecond for each operation.
+#: NumPy would take a microsecond for each operation.
 _NUMBERS = SimpleNamespace(sqrt=math.sqrt, maximum=max, minimum=min, where=lambda test, a, b: a if test else b)
 _EPS32 = float(np.finfo(np.float32).eps)
 _MOST_STORED_BYTES = 1 << 26
 
 #: For points and a vector for each: the solution of each point's face for its vector, which it uses up.
 FaceSolve = Callable[[Array, Array], Array]
+
+
+def arithmetic_for(backend: Backend, stack: Array) -> Any:
+    """In the place of `xp`, for the figures of this stack or vector."""
+    return _NUMBERS if stack.ndim == 1 else backend.xp
 
 
 class Sides(NamedTuple):
@@ -129,10 +134,6 @@ class StackedProblem:
         """The rounding in the scaled gradients at the origin."""
         raise NotImplementedError
 
-    def _arithmetic(self, stack: Array) -> Any:
-        """For the figures of this stack, or vector."""
-        return _NUMBERS if stack.ndim == 1 else self.backend.xp
-
     def _times(self, multiply: Callable[[Array], Array], stack: Array) -> Array:
         """`multiply` takes its vectors as columns."""
         return self.backend.xp.ascontiguousarray(multiply(stack.T).T)
@@ -143,7 +144,7 @@ class StackedProblem:
 
     def _optimality(self, stack: Stack, found: Any, origin_errors: Any) -> tuple[Any, Any]:
         """From what `forces` has found: whether it is within tol, as `StoppingRule.within_tol` asks, and its value."""
-        xp, (steepest, moving_force, force) = self._arithmetic(stack.xs), found
+        xp, (steepest, moving_force, force) = arithmetic_for(self.backend, stack.xs), found
         force = xp.where(moving_force > 0, moving_force, force)
         size = xp.maximum(force, LEAST_SIZE / self._eps * origin_errors)
         size = xp.where(size > 0, size, 1.0)

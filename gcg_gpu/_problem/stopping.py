@@ -90,6 +90,10 @@ class StoppingRule:
         """
         return Epsilon(self.tol * self.goal.size / 2)
 
+    def epsilon_at(self, objective: float, penalty_value: float) -> Epsilon:
+        """For a loss that is not quadratic, whose Newton steps know no more of their point."""
+        raise NotImplementedError
+
     def likely_enough(self, point: Point) -> float:
         """The scaled subgradient that should pass the test, as far as this point shows. ε is often far smaller."""
         return 0.0

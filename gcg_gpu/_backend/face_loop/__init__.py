@@ -64,22 +64,27 @@ class FaceFactor:
         return self._face[: self._size]
 
     @property
+    def capacity(self) -> int:
+        return len(self._face)
+
+    @property
     def pivots(self) -> Array:
         return self._factor.diagonal()[: self._size]
 
     def clear(self) -> None:
         self._size = 0
 
-    def reserve(self, vectors: BlockVectors, rank: int) -> None:
-        """Make room for the largest face that the loop may reach."""
+    def reserve(self, vectors: BlockVectors, rank: int) -> bool:
+        """Make room for the largest face that the loop may reach. Returns whether that took more."""
         x, capacity = vectors.x, len(vectors.x)
         if capacity > max(len(self._face), largest_face(rank)):  # a start may have more free coordinates than that
             free = (x > vectors.lower) & (x < vectors.upper) & ((x != 0) | (vectors.tau == 0))
             capacity = min(capacity, largest_face(max(rank, int(np.count_nonzero(free)))))
-        if capacity > len(self._face):
+        if must_grow := capacity > len(self._face):
             capacity = (capacity + _SPARE_ROWS) | 1  # an odd stride keeps the factor's columns from sharing cache sets
             grow_square(self._factor, self._size, capacity)
             self._face = np.concatenate([self._face, np.zeros(capacity - len(self._face), dtype=np.int64)])
+        return must_grow
 
     def minimise(
         self, block: Array, vectors: BlockVectors, *, floor: float, slack: float, rank: int, max_rounds: int

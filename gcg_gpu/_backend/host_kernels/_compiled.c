@@ -9,6 +9,7 @@
 #include <string.h>
 
 #include "calls.h"
+#include "elementary.h"
 
 #include "band.h"
 #include "dense.h"

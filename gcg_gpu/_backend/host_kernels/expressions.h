@@ -52,9 +52,9 @@ INLINED void compute(int operation, Py_ssize_t n, double* restrict out, const do
         case ABSOLUTE: EACH(fabs(a[i]));
         case SIGN: EACH(a[i] > 0 ? 1.0 : a[i] < 0 ? -1.0 : a[i]);
         case SQRT: EACH(sqrt(a[i]));
-        case EXP: EACH(exp(a[i]));
+        case EXP: exp_each(n, out, a); break;
         case EXPM1: EACH(expm1(a[i]));
-        case LOG1P: EACH(log1p(a[i]));
+        case LOG1P: log1p_each(n, out, a); break;
         case IS_FINITE: EACH(fabs(a[i]) < INFINITY ? 1.0 : 0.0);
         case MINIMUM: EACH(LESSER(a[i], b[i]));
         case MAXIMUM: EACH(GREATER(a[i], b[i]));

@@ -2,7 +2,6 @@
 
 import math
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,25 +18,23 @@ from .._base import Method
 _FORCING = 0.1
 
 
-class Task(NamedTuple):
-    subproblem: Subproblem
-    restriction: Restriction
-    #: On the set, at this round's multiple of τ.
+class Task:
+    """A working set, and what the next step on it is to do."""
+
+    #: On the set, at the present multiple of τ.
     penalty: Penalty
     #: The scaled subgradient now, and for each coordinate the |vᵢ| that is small enough.
     size: float
     limit: Array
 
-    @property
-    def reduced(self) -> ReducedHessian:
-        return self.subproblem.reduced
-
-    @property
-    def step_cost(self) -> float:
-        """Of a Newton step, beside its model."""
-        return 2 * self.reduced.operator.pass_cost + self.reduced.backend.rates.newton_step(
-            self.reduced.operator.shape[0]
-        )
+    def __init__(self, subproblem: Subproblem, restriction: Restriction, penalties: int) -> None:
+        #: Of a path, that are still to come.
+        self.penalties = penalties
+        self.subproblem, self.restriction, self.reduced = subproblem, restriction, subproblem.reduced
+        reduced, rates = self.reduced, self.reduced.backend.rates
+        #: Of a Newton step, beside its model; and of the set's block with its factor.
+        self.step_cost = 2 * reduced.operator.pass_cost + rates.newton_step(reduced.operator.shape[0])
+        self.block_cost = reduced.block_cost() + rates.face_loop(min(reduced.size, reduced.loss.rank))
 
     def model(self, curvatures: Array | None = None, with_scale: bool = True) -> Loss:
         curvatures = self.restriction.curvatures() if curvatures is None else curvatures
@@ -47,20 +44,21 @@ class Task(NamedTuple):
 class ModelSolver:
     #: As `verbose` shows it.
     name: str
+    #: Whether it stays the cheapest on a set, once it is.
+    keeps_its_price = True
+    #: Whether its last model had the curvature of that very point.
+    is_renewed = True
 
     def price(self, task: Task) -> float:
         """In the unit of `Rates`; inf if it cannot be used."""
         raise NotImplementedError
 
-    def solve(self, task: Task, rival_price: float) -> Array | None:
-        """The model's minimiser, or a point near enough. None declines."""
+    def solve(self, task: Task, gradient: Array, rival_price: float) -> Array | None:
+        """The minimiser of the model with this gradient, or a point near enough. None declines."""
         raise NotImplementedError
 
-    def compare(self, d: Array, curvature: float) -> None:
-        """Hears the true curvature along its step."""
-
-    def hear(self, task: Task, size: float | None) -> None:
-        """Hears the scaled subgradient after its step, if that is known."""
+    def hear(self, task: Task, size: float) -> None:
+        """Hears the scaled subgradient after its step."""
 
 
 class ByBlock(ModelSolver):
@@ -68,7 +66,7 @@ class ByBlock(ModelSolver):
 
     name = "dense factor"
     #: What a step with a fresh block would leave of the subgradient.
-    _FRESH_REDUCTION = 0.03
+    _FRESH_REDUCTION = 0.1
     #: Steps that a block is expected to serve, if it costs as much as they do.
     _STEPS_A_BLOCK = 3
     #: A block of this cost is formed in float32, while no squared pivot is below that share of its diagonal.
@@ -77,82 +75,82 @@ class ByBlock(ModelSolver):
 
     def __init__(self) -> None:
         self._block, self._factor = Block(), FaceFactor(SHIFT)
-        #: The rows' curvatures behind the block, and the factor by which the true Hessian now seems larger.
+        #: The rows' curvatures behind the block, their sum, and what steps have lost by their age.
         self._curvatures: Array | None = None
-        self._stiffness, self._wasted = 1.0, 0.0
-        self._is_fresh, self._is_well_conditioned = True, False
-
-    def _cost(self, task: Task) -> float:
-        reduced = task.reduced
-        return reduced.block_cost() + reduced.backend.rates.face_loop(min(reduced.size, reduced.loss.rank))
+        self._total_curvature, self._wasted = 1.0, 0.0
+        self._task: Task | None = None
 
     def price(self, task: Task) -> float:
         if task.reduced.size > MAX_BLOCK:
             return math.inf
-        cost, known = self._cost(task), min(len(self._block.columns) / task.reduced.size, 1.0)
-        return min(cost, cost * (1 - known**2) / self._STEPS_A_BLOCK + task.step_cost + cost / self._STEPS_A_BLOCK**2)
+        cost, known = task.block_cost, min(len(self._block.columns) / task.reduced.size, 1.0)
+        steps = self._STEPS_A_BLOCK + task.penalties
+        return min(cost, cost * (1 - known**2) / steps + task.step_cost + cost / steps / self._STEPS_A_BLOCK)
 
-    def solve(self, task: Task, rival_price: float) -> Array | None:
-        reduced, restriction, penalty, run = task.reduced, task.restriction, task.penalty, task.subproblem.run
+    def solve(self, task: Task, gradient: Array, rival_price: float) -> Array | None:
+        reduced, run, factor = task.reduced, task.subproblem.run, self._factor
         self._update_block(task)
-        k, entries, factor = reduced.size, self._block.entries, self._factor
-        rows = reduced.backend.download_all(
-            restriction.x, restriction.gradient, penalty.tau, penalty.lower, penalty.upper
-        )
-        diagonal = entries.diagonal()[:k]
-        vectors = BlockVectors.of(np.array([*rows, np.sqrt(np.maximum(diagonal, SHIFT**2 * diagonal.max()) + 1e-300)]))
-        vectors.packed[1:3] /= self._stiffness
-        factor.reserve(vectors, reduced.loss.rank)
-        floor = 4 * reduced.loss.eps * float(np.abs(vectors.gradient / vectors.scale).max())
-        rounds_left = most_rounds(k)
-        while rounds_left > 0 and not run.expired():
+        vectors, backend = self._vectors, reduced.backend
+        vectors.packed[:3] = backend.download_all(task.restriction.x, gradient, task.penalty.tau)
+        if not self.is_renewed:  # the rows' curvatures mostly rise or fall together
+            vectors.packed[1:3] *= self._total_curvature / (task.restriction.total_curvature or self._total_curvature)
+        if factor.capacity == 0:
+            factor.reserve(vectors, reduced.loss.rank)
+        slack, rank, rounds_left = run.rule.goal.tolerance.slack, reduced.loss.rank, most_rounds(reduced.size)
+        while rounds_left > 0:
             end, rounds = factor.minimise(
-                entries,
-                vectors,
-                floor=floor,
-                slack=run.rule.goal.tolerance.slack,
-                rank=reduced.loss.rank,
-                max_rounds=rounds_left,
+                self._block.entries, vectors, floor=0.0, slack=slack, rank=rank, max_rounds=rounds_left
             )
             rounds_left -= rounds + 1
+            if end == LoopEnd.SOLVED:
+                break
+            if end == LoopEnd.FULL and factor.reserve(vectors, rank):
+                continue
             if end == LoopEnd.INDEFINITE and factor.shift < self._MAX_SHIFT:
                 factor.shift *= self._SHIFT_GROWTH
                 factor.clear()
-            elif end != LoopEnd.UNFINISHED:
+            elif end != LoopEnd.UNFINISHED or run.expired():
                 break
-        if len(face := factor.face):
-            self._is_well_conditioned = bool((factor.pivots**2 > self._FLOAT32_PIVOT * diagonal[face]).all())
-        self._backend = reduced.backend
-        return reduced.backend.upload(vectors.x)
+        return backend.upload(vectors.x.copy())
 
     def _update_block(self, task: Task) -> None:
-        block, columns, cost = self._block, task.subproblem.chosen.columns, self._cost(task)
-        kept_share = (1 - block.count_new(columns) / len(columns)) ** 2
-        self._is_fresh = self._curvatures is None or cost * kept_share <= self._wasted + task.step_cost / 2
-        if self._is_fresh:
-            self._curvatures, self._stiffness, self._wasted = task.restriction.curvatures(), 1.0, 0.0
-            block.clear()
-        elif columns is block.columns:
+        block, columns, reduced = self._block, task.subproblem.chosen.columns, task.reduced
+        kept_share = 1.0 if columns is block.columns else (1 - block.count_new(columns) / len(columns)) ** 2
+        self.is_renewed = self._curvatures is None or task.block_cost * kept_share <= self._wasted
+        if not self.is_renewed and task is self._task:
             return
-        if self._is_fresh or not block.keeps(self._factor.face, columns):
+        in_float32 = task.block_cost > self._FLOAT32_COST and self._float32_suffices(reduced.loss)
+        if self.is_renewed:
+            self._curvatures, self._wasted = task.restriction.curvatures(), 0.0
+            self._total_curvature = float(self._curvatures.sum())
+            block.clear()
+        if self.is_renewed or not block.keeps(self._factor.face, columns):
             self._factor.clear()
-        is_dear = cost > self._FLOAT32_COST and task.reduced.loss.gains_from_float32_blocks
-        least, most = task.reduced.loss.scale_range if is_dear else (0, 0)
-        in_float32 = is_dear and self._is_well_conditioned and 1e-12 < least < most < 1e12
-        block.update(ReducedHessian(task.model(self._curvatures, with_scale=False)), columns, in_float32)
+        if columns is not block.columns:
+            block.update(ReducedHessian(task.model(self._curvatures, with_scale=False)), columns, in_float32)
         if len(self._factor.face) == 0:
             self._factor.shift = self._FLOAT32_SHIFT if block.has_float32_entries else SHIFT
 
-    def compare(self, d: Array, curvature: float) -> None:
-        if not self._is_fresh:
-            d = self._backend.download(d)
-            modelled = float(d @ self._block.entries[: len(d), : len(d)] @ d)
-            self._stiffness = curvature / modelled if modelled > 0 and curvature > 0 else 1.0
+        diagonal, self._task, self._vectors = (
+            block.entries.diagonal()[: len(columns)],
+            task,
+            BlockVectors.of(np.empty((6, len(columns)))),
+        )
+        self._vectors.packed[3:5] = reduced.backend.download_all(task.penalty.lower, task.penalty.upper)
+        self._vectors.scale[:] = np.sqrt(np.maximum(diagonal, SHIFT**2 * diagonal.max() or 1.0))
 
-    def hear(self, task: Task, size: float | None) -> None:
-        if size is None:
-            self._wasted += task.step_cost * 2
-        elif size > self._FRESH_REDUCTION * task.size and not self._is_fresh:
+    def _float32_suffices(self, loss: Loss) -> bool:
+        if not (loss.gains_from_float32_blocks and len(face := self._factor.face)):
+            return False
+        least, most = loss.scale_range
+        is_well_conditioned = (
+            self._factor.pivots**2 > self._FLOAT32_PIVOT * self._block.entries.diagonal()[face]
+        ).all()
+        return bool(is_well_conditioned) and 1e-12 < least <= most < 1e12
+
+    def hear(self, task: Task, size: float) -> None:
+        """A slow step wastes the further ones that it takes to do a fresh one's work."""
+        if size > self._FRESH_REDUCTION * task.size > 0:
             progress = math.log(min(size / task.size, 1.0)) / math.log(self._FRESH_REDUCTION)
             self._wasted += task.step_cost * (1 / max(progress, 0.1) - 1)
 
@@ -160,7 +158,7 @@ class ByBlock(ModelSolver):
 class ByEpochs(ModelSolver):
     """Coordinate descent, priced by the epochs that its last step took."""
 
-    name = "coordinate descent"
+    name, keeps_its_price = "coordinate descent", False
     _EXPECTED_EPOCHS, _MOST_EPOCHS = 5, 1000
     #: Gathering the lines, and the pass for their norms, in epochs.
     _NORMS_IN_EPOCHS = 2
@@ -177,10 +175,10 @@ class ByEpochs(ModelSolver):
         setting_up, epoch = self._costs(task)
         return setting_up + self._epochs * epoch
 
-    def solve(self, task: Task, rival_price: float) -> Array | None:
+    def solve(self, task: Task, gradient: Array, rival_price: float) -> Array | None:
         reduced, restriction, penalty, model = task.reduced, task.restriction, task.penalty, task.model()
         limit = np.maximum(task.limit / 2, _FORCING * task.size * reduced.scale)
-        vectors = restriction.x, restriction.gradient, penalty.tau, penalty.lower, penalty.upper, model.scale, limit
+        vectors = restriction.x, gradient, penalty.tau, penalty.lower, penalty.upper, model.scale, limit
         unit = float((reduced.scale / model.scale).max()) * task.size or 1.0
         epochs = Epochs(model.lines(ReducedHessian(model)), vectors, model.ridge, unit)
         affordable = min(max(2 * rival_price / self._costs(task)[1], self._epochs), self._MOST_EPOCHS)
@@ -208,9 +206,9 @@ class ByMethod(ModelSolver):
             return np.finfo(float).max
         return self._EXPECTED_STEPS * reduced.cg_step_cost() + self._ROUNDS * reduced.backend.rates.round
 
-    def solve(self, task: Task, rival_price: float) -> Array | None:
+    def solve(self, task: Task, gradient: Array, rival_price: float) -> Array | None:
         model, restriction, outer = task.model(), task.restriction, task.subproblem.run
-        model.expand_at(restriction.x, restriction.gradient)
+        model.expand_at(restriction.x, gradient)
         problem = Problem(model, task.penalty)
         start = problem.evaluate(restriction.x)
         tolerance = Tolerance(_FORCING * start.norms.scaled / problem.size)
