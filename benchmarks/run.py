@@ -35,6 +35,7 @@ PARTS = {
     "disk": "out_of_core",
     "dask": "out_of_core",
     "statuses": "statuses",
+    "likelihood_statuses": "likelihood_statuses",
 }
 
 

@@ -161,14 +161,14 @@ def _explain(subproblem: Subproblem, step: Step, prices: dict[str, float]) -> st
     return f"{chosen} on {n if step.is_on_all else subproblem.reduced.size} of {n}{level} (price {price:.1e}{others})"
 
 
-def continuation(problem: Problem, point: Point) -> list[float]:
+def continuation(problem: Problem, point: Point, factor: float = _CONTINUATION) -> list[float]:
     """Multiples of τ, from just below τ_max/τ down to 1."""
     xp, tau = problem.xp, problem.penalty.tau
     # A τᵢ at the rounding level is as good as 0, and would only add rounds.
     counted = tau > point.evaluation.gradient_error * problem.loss.scale
     largest = 1 + float((xp.abs(point.v) / xp.where(counted, tau, xp.inf)).max())
-    multiples, multiple = [], _CONTINUATION * largest
+    multiples, multiple = [], factor * largest
     while _LAST_MULTIPLE < multiple < np.inf:
         multiples.append(multiple)
-        multiple = _CONTINUATION * multiple
+        multiple = factor * multiple
     return [*multiples, 1.0]

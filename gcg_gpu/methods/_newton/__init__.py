@@ -11,6 +11,8 @@ from .._base import Method, Solver
 from .descent import Descent
 from .steps import ByMethod, ModelSolver, default_solvers
 
+#: From a cold start, each round multiplies τ by this.
+_CONTINUATION = 0.1
 #: While the set is still changing, a round lowers its subgradient by this factor.
 _ROUND_REDUCTION = 0.3
 #: A set is settled if no more than this share of its free count presses to join them.
@@ -28,7 +30,7 @@ class ProximalNewton(Solver):
 
     def iterate(self, run: Run) -> NoReturn:
         point, problem = run.begin(), run.problem
-        multiples = continuation(problem, point) if run.cold else [1.0]
+        multiples = continuation(problem, point, _CONTINUATION) if run.cold else [1.0]
         is_along_a_path, may_run_off = self._working_set is not None and not run.cold, _has_unpenalised(run)
         while True:
             # Choose the set.

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..._backend import CPU, Array, Epochs, coordinate_cost
+from ..._backend import CPU, Array, Epochs, Lines, coordinate_cost
 from ..._backend.face_loop import BlockVectors, FaceFactor, LoopEnd
 from ..._backend.face_loop.twin import most_rounds
 from ..._problem import Limits, Loss, Penalty, Problem, ReducedHessian, Restriction, Run, Stop, Tolerance
@@ -46,8 +46,6 @@ class ModelSolver:
     name: str
     #: Whether it stays the cheapest on a set, once it is.
     keeps_its_price = True
-    #: Whether its last model had the curvature of that very point.
-    is_renewed = True
 
     def price(self, task: Task) -> float:
         """In the unit of `Rates`; inf if it cannot be used."""
@@ -79,6 +77,7 @@ class ByBlock(ModelSolver):
         self._curvatures: Array | None = None
         self._total_curvature, self._wasted = 1.0, 0.0
         self._task: Task | None = None
+        self._is_renewed = True
 
     def price(self, task: Task) -> float:
         if task.reduced.size > MAX_BLOCK:
@@ -92,7 +91,7 @@ class ByBlock(ModelSolver):
         self._update_block(task)
         vectors, backend = self._vectors, reduced.backend
         vectors.packed[:3] = backend.download_all(task.restriction.x, gradient, task.penalty.tau)
-        if not self.is_renewed:  # the rows' curvatures mostly rise or fall together
+        if not self._is_renewed:  # the rows' curvatures mostly rise or fall together
             vectors.packed[1:3] *= self._total_curvature / (task.restriction.total_curvature or self._total_curvature)
         if factor.capacity == 0:
             factor.reserve(vectors, reduced.loss.rank)
@@ -116,15 +115,15 @@ class ByBlock(ModelSolver):
     def _update_block(self, task: Task) -> None:
         block, columns, reduced = self._block, task.subproblem.chosen.columns, task.reduced
         kept_share = 1.0 if columns is block.columns else (1 - block.count_new(columns) / len(columns)) ** 2
-        self.is_renewed = self._curvatures is None or task.block_cost * kept_share <= self._wasted
-        if not self.is_renewed and task is self._task:
+        self._is_renewed = self._curvatures is None or task.block_cost * kept_share <= self._wasted
+        if not self._is_renewed and task is self._task:
             return
         in_float32 = task.block_cost > self._FLOAT32_COST and self._float32_suffices(reduced.loss)
-        if self.is_renewed:
+        if self._is_renewed:
             self._curvatures, self._wasted = task.restriction.curvatures(), 0.0
             self._total_curvature = float(self._curvatures.sum())
             block.clear()
-        if self.is_renewed or not block.keeps(self._factor.face, columns):
+        if self._is_renewed or not block.keeps(self._factor.face, columns):
             self._factor.clear()
         if columns is not block.columns:
             block.update(ReducedHessian(task.model(self._curvatures, with_scale=False)), columns, in_float32)
@@ -162,9 +161,12 @@ class ByEpochs(ModelSolver):
     _EXPECTED_EPOCHS, _MOST_EPOCHS = 5, 1000
     #: Gathering the lines, and the pass for their norms, in epochs.
     _NORMS_IN_EPOCHS = 2
+    #: After a step that leaves this share of the subgradient at most, the next takes the same lines.
+    _GOOD_STEP = 0.2
 
     def __init__(self) -> None:
         self._epochs, self._orders = float(self._EXPECTED_EPOCHS), np.random.default_rng(0)
+        self._kept: tuple[Task, Loss, Lines] | None = None
 
     def _costs(self, task: Task) -> tuple[float, float]:
         lines, rates = task.reduced.loss.lines_cost(task.reduced), task.reduced.backend.rates
@@ -176,17 +178,27 @@ class ByEpochs(ModelSolver):
         return setting_up + self._epochs * epoch
 
     def solve(self, task: Task, gradient: Array, rival_price: float) -> Array | None:
-        reduced, restriction, penalty, model = task.reduced, task.restriction, task.penalty, task.model()
+        reduced, restriction, penalty = task.reduced, task.restriction, task.penalty
+        if self._kept is None or self._kept[0] is not task:
+            self._kept = None  # its lines are large
+            model = task.model()
+            self._kept = task, model, model.lines(ReducedHessian(model))
+        _, model, lines = self._kept
         limit = np.maximum(task.limit / 2, _FORCING * task.size * reduced.scale)
         vectors = restriction.x, gradient, penalty.tau, penalty.lower, penalty.upper, model.scale, limit
         unit = float((reduced.scale / model.scale).max()) * task.size or 1.0
-        epochs = Epochs(model.lines(ReducedHessian(model)), vectors, model.ridge, unit)
+        epochs = Epochs(lines, vectors, model.ridge, unit)
         affordable = min(max(2 * rival_price / self._costs(task)[1], self._epochs), self._MOST_EPOCHS)
         count, violation = 0, math.inf
         while violation > 1 and count < affordable and not task.subproblem.run.expired():
             count, violation = count + 1, epochs.run(self._orders.permutation(reduced.size))[0]
         self._epochs = count if violation <= 1 else 2 * count
         return penalty.clip(epochs.x.copy()) if math.isfinite(violation) else None
+
+    def hear(self, task: Task, size: float) -> None:
+        """A step that did about as well as its model shows that the curvature has changed little."""
+        if size > self._GOOD_STEP * task.size:
+            self._kept = None
 
 
 class ByMethod(ModelSolver):
