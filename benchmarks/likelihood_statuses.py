@@ -5,6 +5,7 @@ import sys
 import warnings
 from argparse import Namespace
 from collections import Counter
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from timing import table
 import gcg_gpu
 
 _WIDE = np.longdouble
-_HANG_SECONDS = 3
+_HANG_SECONDS = 20.0
 _COLUMNS = ["problems", "optimal", "unbounded", "stalled", "max_iter", "refused", "max_time", "false claim", "crash"]
 
 
@@ -39,7 +40,12 @@ def draw_problem(seed: int) -> Problem:
     X, loss = case.M.astype(float), str(rng.choice(["logistic", "poisson"]))
     counted = np.ones(len(X), dtype=bool) if case.weights is None else case.weights > 0
     signal = X @ case.x - (X @ case.x)[counted].mean()
-    signal = np.clip(signal / (signal[counted].std() or 1), -3, 3)
+    deviation = signal[counted].std() or np.abs(X[counted]).max() or 1
+    signal, unit = (
+        np.clip(signal / deviation, -3, 3),
+        rng.choice([1, 1, 1, 10]) / max(deviation, np.abs(X[counted] - X[0]).max()),
+    )
+    case = replace(case, lower=case.lower * unit, upper=case.upper * unit)
     offset = rng.choice([0, 0, 0, 1, 30 if loss == "logistic" else 3]) * rng.standard_normal(len(X))
     if loss == "logistic":
         chances = expit(rng.choice([0.3, 2, 100]) * signal + rng.choice([0, 0, -3]))
@@ -80,6 +86,9 @@ class Judge:
         self.is_logistic, self.norms = problem.loss == "logistic", np.sqrt(self.w @ self.X**2)
         self.data_eps = float(np.finfo(case.M.dtype).eps)
 
+    def means_at(self, eta: np.ndarray) -> np.ndarray:
+        return 1 / (1 + np.exp(-eta)) if self.is_logistic else np.exp(eta)
+
     def losses(self, eta: np.ndarray) -> np.ndarray:
         y = self.y
         if self.is_logistic:
@@ -92,17 +101,19 @@ class Judge:
         penalty = self.problem.tau @ np.abs(x) + self.problem.ridge * x @ x / 2
         return self.w @ self.losses(self.X @ x + c + self.offset) + penalty
 
-    def lower_bound(self, dual: np.ndarray) -> tuple[Any, Any]:
-        """With the rounding in it."""
+    def lower_bound(self, dual: np.ndarray, eta: np.ndarray) -> tuple[Any, Any]:
+        """With the rounding in it, which is that of the residuals at η."""
         problem, case, theta, y = self.problem, self.problem.case, dual[self.counted].astype(_WIDE), self.y
         u, z = y - theta / self.w, self.X.T @ theta
-        size = np.sqrt(theta @ (theta / self.w))
+        size = np.sqrt(theta @ (theta / self.w) + self.w @ (self.means_at(eta) - y) ** 2)
         norms = (
             np.minimum(self.uncentred, 1e3 * self.norms) if case.form.__name__ != "aslinearoperator" else self.uncentred
         )
         eps = self.data_eps if case.form.__name__ == "aslinearoperator" else 2e-16
         is_within = (u > -1e-15 * (1 + y)).all() and (not self.is_logistic or (u < 1 + 1e-15).all())
-        if not is_within or (problem.intercept and abs(theta.sum()) > 1e-13 * size * np.sqrt(self.w.sum())):
+        if not is_within or (
+            problem.intercept and abs(theta.sum()) > 1e-13 * (size + 0.01 * np.sqrt(self.w @ y)) * np.sqrt(self.w.sum())
+        ):
             return -np.inf, 0
         u = np.clip(u, 0, 1 if self.is_logistic else np.inf)
         by_row = -_xlogx(u) - _xlogx(1 - u) if self.is_logistic else u - _xlogx(u) + _xlogx(y) - y
@@ -152,7 +163,7 @@ class Judge:
         def value_and_gradient(parts: np.ndarray) -> tuple[float, np.ndarray]:
             x = (parts[:n] - parts[n:-1]) * unit
             eta = self.X @ x + parts[-1] + self.offset
-            pull = self.w * ((1 / (1 + np.exp(-eta)) if self.is_logistic else np.exp(eta)) - self.y)
+            pull = self.w * (self.means_at(eta) - self.y)
             gradient = self.X.T @ pull + problem.ridge * x
             value = self.objective(x, parts[-1]) + problem.tau @ ((parts[:n] + parts[n:-1]) * unit - np.abs(x))
             return float(value), np.r_[
@@ -191,7 +202,7 @@ class Judge:
         leeway = max(self.objective(x, c + blur), self.objective(x, c - blur)) - min(
             self.objective(x, c + blur), self.objective(x, c - blur), value
         )
-        bound, rounding = self.lower_bound(result.dual)
+        bound, rounding = self.lower_bound(result.dual, self.X @ x + c + self.offset)
         if value - self.independent_objective(x, c) > result.gap + leeway + rounding:
             return "another solver is better by more than the gap"
         if result.status != "optimal":

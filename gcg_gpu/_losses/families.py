@@ -1,6 +1,7 @@
 """The logistic and the Poisson loss of each row, in forms that neither overflow nor cancel."""
 
 import math
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -42,8 +43,8 @@ FAMILIES = {
     "poisson": Family(_poisson, lambda xp, y: xp.log(xp.where(y > 0, y, 1.0)), math.log, lambda mean: mean, math.inf),
 }
 _MOST_INTERCEPT_STEPS = 200
-#: A Newton step on the intercept below this is taken by the first order alone.
-_LINEAR_STEP = 1e-8
+#: A Newton step on the intercept below this, or within η's rounding, is taken by the first order alone.
+_LINEAR_STEP, _EPS = 1e-8, sys.float_info.epsilon
 
 
 class Rows(NamedTuple):
@@ -87,6 +88,9 @@ class Observed:
         self._backend, self._prepared = backend, family.prepare(backend.xp, y)
         self.total_weight = float(y.size if weights is None else weights.sum())
         self.mean = float(y.sum() if weights is None else weights @ y) / self.total_weight
+        #: Whether each y is some finite η's mean.
+        is_inside = (y > 0) & (y < family.most)
+        self.can_be_met = bool((is_inside if weights is None else is_inside | (weights == 0)).all())
         self._sums = _SUMS[family.terms]
 
     def at(self, scores: Array, guess: float | None = None) -> Rows:
@@ -98,8 +102,10 @@ class Observed:
         low, high, last_step = -math.inf, math.inf, math.inf
         for _ in range(_MOST_INTERCEPT_STEPS):
             c, step = rows.intercept, rows.total_residual / rows.total_curvature if rows.total_curvature else math.nan
-            if abs(step) <= _LINEAR_STEP:
-                return rows._replace(intercept=c + step, residuals=rows.residuals - step * rows.curvatures)
+            if abs(step) <= _LINEAR_STEP + _EPS * math.sqrt(rows.squared_eta / self.total_weight + c * c) < 1:
+                return rows._replace(
+                    intercept=c + step, residuals=rows.residuals - step * rows.curvatures, total_residual=0.0
+                )
             low, high = (c, high) if rows.total_residual > 0 else (low, c)
             if not (low < c + step < high and abs(step) <= min(1.0, last_step / 2)):  # bisect
                 least, most = self._backend.floats(scores.min(), scores.max())

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 from .._backend import Array
 from .._operators import OutOfTime
@@ -24,10 +25,10 @@ from .._problem.stopping import Epsilon
 from .._result import Status
 from .likelihood_gap import Dual, divergences, gaps, prove_stages
 from .linear_model import LinearModel, rows_of
-from .separation import separating_ray
+from .separation import ray_behind, saturated_rows, separating_ray
 from .squared_error import EXACT_FIT
 
-_CORRECTIONS, _CORRECTION_STEPS = 4, 500
+_CORRECTIONS, _CORRECTION_STEPS, _SHIFT = 6, 500, 1e-14
 #: A correction may move each η by this much. Up to 1 the means stay in range; classes that are separated need 1.
 _LONGEST_CORRECTION = 0.5
 #: A correction is tried once the scaled subgradient is this share of the root of the allowed gap.
@@ -52,6 +53,8 @@ class LikelihoodRule(ProvingRule):
     def __init__(self, loss: LinearModel, penalty: Penalty, goal: Goal) -> None:
         super().__init__(goal, loss.scale, loss.eps)
         self._loss, self._penalty, self._apply = loss, penalty, loss.backend.apply
+        self._saturated = 0
+        self._last_ray: Array | None = None
 
     def epsilon_at(self, objective: float, penalty_value: float) -> Epsilon:
         """A subgradient within a share of τ shrinks θ by as much, which costs about that share of the penalty."""
@@ -63,6 +66,8 @@ class LikelihoodRule(ProvingRule):
         allowed, at_floor = self._allowed_gap(point), self.is_at_floor(point)
         if point.norms.scaled > math.sqrt(8 * allowed) and not at_floor:  # one coordinate would gain more
             return False
+        if (ray := self._ray(point)) is not None:
+            raise Stop(Status.unbounded, ray)
         point.certificate = found = self._plain(point)
         if found.gap <= allowed or self._fits_to_rounding(point):
             return True
@@ -82,20 +87,36 @@ class LikelihoodRule(ProvingRule):
             zero = self._loss.backend.xp.zeros_like(rows_of(point.evaluation).residuals)
             found = Certificate(point.objective + point.evaluation.value_error, zero, corrected=True)
         point.certificate = found
-        return is_optimal and math.isfinite(point.objective)
+        return is_optimal and math.isfinite(point.objective) and self._ray(point) is None
 
     def gap(self, point: Point) -> float | None:
         gap = (point.certificate or self._plain(point)).gap
         return gap if math.isfinite(gap) else None
 
+    def _ray(self, point: Point) -> Array | None:
+        """Where classes are separated, a gap can be small at coefficients that are merely huge."""
+        if self._loss.ridge is not None or self._is_all_penalised:
+            return None
+        saturated = saturated_rows(self._loss, rows_of(point.evaluation))
+        if (count := int(saturated.sum())) != self._saturated:
+            self._saturated = count
+            self._last_ray = (
+                ray_behind(self._loss, self._penalty, point.x, saturated, self.goal.expired) if count else None
+            )
+        return self._last_ray
+
+    @cached_property
+    def _is_all_penalised(self) -> bool:
+        return bool(self._penalty.tau.all())
+
     def _allowed_gap(self, point: Point) -> float:
         return self.goal.tolerance.allowed_gap(point.objective)
 
     def _fits_to_rounding(self, point: Point) -> bool:
-        """Counts that are their own means. Labels of 0 and 1 can only be approached."""
+        """Counts that are their own means. A count of 0, or a class, can only be approached."""
         rounding = max(self.goal.x_eps / self._eps, 1.0) * EXACT_FIT * point.evaluation.gradient_error
         is_rounding = math.sqrt(2 * max(point.objective, 0.0)) <= rounding
-        return is_rounding and self._loss.observed.family.most == math.inf and self.within_tol(point)
+        return is_rounding and self._loss.observed.can_be_met and self.within_tol(point)
 
     def _residuals_as_dual(self, point: Point) -> Dual:
         ridge = self._loss.ridge
@@ -130,7 +151,9 @@ class LikelihoodRule(ProvingRule):
                 face = ReducedHessian(loss, xp.flatnonzero(members))
                 model = loss.newton_model(face, curvatures, with_scale=True)
                 try:
-                    solver = HessianSolver(ReducedHessian(model), _CORRECTION_STEPS, self.goal.expired)
+                    solver = HessianSolver(
+                        ReducedHessian(model), _CORRECTION_STEPS, self.goal.expired, least_shift=_SHIFT
+                    )
                 except OutOfTime:
                     break
             step = solver.solve(face.take(wanted - z), float((face.take(floor) / model.scale).min()))

@@ -43,13 +43,17 @@ def gaps(
     terms, z_rounding = (tau, *penalty.terms[1:]), ROUNDING * loss.eps * evaluation.residual_norm
     forgiven, allowance, *ratios = apply(excess, x, dual.z, z_rounding, loss.eps, on.take(loss.uncentred_norms), *terms)
 
+    is_balanced = (
+        not loss.observed.has_intercept or abs(rows.total_residual) <= z_rounding * loss.observed.total_weight**0.5
+    )
+
     def gap(factor: Any) -> Any:
         apart = apply(_divergence, dual.theta, factor, rows.residuals, rows.curvatures, rows.losses, dual.divergences)
         separable = apply(supremum, factor, x, dual.z, forgiven, on.ridge, *terms)
         bound = (
             (apart + xp.maximum(separable, 0.0)) * (1 + 4 * ROUNDING * loss.eps) + allowance + evaluation.value_error
         )
-        return xp.where(bound < math.inf, bound, math.inf)
+        return xp.where((bound < math.inf) & is_balanced, bound, math.inf)
 
     shrunk = gap(factor := 1 / xp.maximum(ratios[0], 1.0))
     if on.ridge is None and not penalty.bounded:

@@ -19,6 +19,8 @@ _ROUND_REDUCTION = 0.3
 _SETTLED = 0.05
 #: Rounds without progress that end a run: at τ; on the way there, where F may rise.
 _PATIENCE, _CONTINUATION_PATIENCE = 5, 1000
+#: Rounds whose subgradient is within tol, with no proof. F then only creeps along directions too flat to resolve.
+_MOST_UNPROVEN = 30
 
 
 class ProximalNewton(Solver):
@@ -32,6 +34,7 @@ class ProximalNewton(Solver):
         point, problem = run.begin(), run.problem
         multiples = continuation(problem, point, _CONTINUATION) if run.cold else [1.0]
         is_along_a_path, may_run_off = self._working_set is not None and not run.cold, _has_unpenalised(run)
+        unproven = 0
         while True:
             # Choose the set.
             subproblem, has_changed = self._choose_set(run, point, multiples, multiples[0])
@@ -48,6 +51,9 @@ class ProximalNewton(Solver):
             if may_run_off:
                 run.examine(point.x - before.x)
                 run.examine(point.x)
+            unproven += run.rule.within_tol(point)
+            if unproven > _MOST_UNPROVEN:
+                run.give_up()
             run.patience = _PATIENCE if subproblem.is_final else _CONTINUATION_PATIENCE
             point = run.accept(point, partial(_explain, subproblem, descent.solvers_used))
 

@@ -69,6 +69,8 @@ class ByBlock(ModelSolver):
     _STEPS_A_BLOCK = 3
     #: A block of this cost is formed in float32, while no squared pivot is below that share of its diagonal.
     _FLOAT32_COST, _FLOAT32_PIVOT, _FLOAT32_SHIFT = 2e6, 1e-3, 1e-6
+    #: A fresh step that is slow below this optimality is held back by the shift, which then falls to the second.
+    _NEARLY_STATIONARY, _FINE_SHIFT = 1e-5, 1e-15
     _SHIFT_GROWTH, _MAX_SHIFT = 100, 1e-3
 
     def __init__(self) -> None:
@@ -77,6 +79,7 @@ class ByBlock(ModelSolver):
         self._curvatures: Array | None = None
         self._total_curvature, self._wasted = 1.0, 0.0
         self._task: Task | None = None
+        self._least_shift = SHIFT
         self._is_renewed = True
 
     def price(self, task: Task) -> float:
@@ -128,7 +131,7 @@ class ByBlock(ModelSolver):
         if columns is not block.columns:
             block.update(ReducedHessian(task.model(self._curvatures, with_scale=False)), columns, in_float32)
         if len(self._factor.face) == 0:
-            self._factor.shift = self._FLOAT32_SHIFT if block.has_float32_entries else SHIFT
+            self._factor.shift = self._FLOAT32_SHIFT if block.has_float32_entries else self._least_shift
 
         diagonal, self._task, self._vectors = (
             block.entries.diagonal()[: len(columns)],
@@ -152,6 +155,12 @@ class ByBlock(ModelSolver):
         if size > self._FRESH_REDUCTION * task.size > 0:
             progress = math.log(min(size / task.size, 1.0)) / math.log(self._FRESH_REDUCTION)
             self._wasted += task.step_cost * (1 / max(progress, 0.1) - 1)
+            if (
+                self._is_renewed
+                and progress < 0.2
+                and size <= self._NEARLY_STATIONARY * task.subproblem.run.problem.size
+            ):
+                self._least_shift = self._FINE_SHIFT
 
 
 class ByEpochs(ModelSolver):
