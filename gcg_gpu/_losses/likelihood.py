@@ -158,6 +158,8 @@ class LikelihoodRule(ProvingRule):
                     break
             step = solver.solve(face.take(wanted - z), float((face.take(floor) / model.scale).min()))
             moves = model.operator.matvec(step)  # of η, times the roots of the curvatures
+            if loss.observed.has_intercept:  # the model's means are rounded, and Σθ must stay 0
+                moves = moves - roots * ((theta.sum() + roots @ moves) / (roots @ roots))
             theta, total = theta + roots * moves, total + moves
             if not bool((xp.abs(total) <= _LONGEST_CORRECTION * roots).all()):
                 break
