@@ -115,7 +115,12 @@ def test_cross_validation_gives_scikit_learns_attributes(settings):
         assert_allclose(found, wanted, atol=2e-4, strict=True, err_msg=name)
     assert ours.n_iter_.shape == expected.n_iter_.shape and np.all(ours.l1_ratio_ == expected.l1_ratio_)
     assert_array_equal(ours.l1_ratios_, expected.l1_ratios_)
-    assert ours.score(X, LABELS) == pytest.approx(expected.score(X, LABELS), abs=1e-5)
+    is_spam = LABELS == "spam"
+    if settings.get("scoring") == "neg_brier_score":  # scikit-learn's own `score` refuses words here
+        score = -np.mean((expected.predict_proba(X)[:, 1] - is_spam) ** 2)
+    else:
+        score = expected.score(X, LABELS)
+    assert ours.score(X, LABELS) == pytest.approx(score, abs=1e-5)
 
 
 def test_the_usual_additions():

@@ -172,7 +172,7 @@ class LogisticRegressionCV(Classifier):
             X, keywords = _safe_indexing(data.X, rows), keywords if _takes_weights(scorer) else {}
             fits = (_stand_in(self.classes_, *fit) for fit in zip(path.coefs, path.intercepts, strict=True))
             return np.array([scorer(fit, X, labels, **keywords) for fit in fits])
-        score = partial(scorer, _stand_in(np.arange(2), np.ones(1), 0.0), y_true=codes, **keywords)
+        score = partial(scorer, _on_log_odds(), y_true=codes, **keywords)
         return prepared.scores(path, rows, lambda log_odds: np.array([score(each[:, None]) for each in log_odds.T]))
 
     def _scorer(self) -> Any:
@@ -217,7 +217,11 @@ class LogisticRegressionCV(Classifier):
         """By `scoring`."""
         if (scorer := self._scorer()) is None:
             return super().score(X, y, sample_weight)
-        return scorer(self, X, y, **({} if sample_weight is None else {"sample_weight": sample_weight}))
+        keywords = {} if sample_weight is None else {"sample_weight": sample_weight}
+        if callable(self.scoring):
+            return scorer(self, X, y, **keywords)
+        codes = (np.asarray(y) == self.classes_[1]).astype(int)  # a named score does not know which word is positive
+        return scorer(_on_log_odds(), self.decision_function(X)[:, None], codes, **keywords)
 
     def get_metadata_routing(self) -> MetadataRouter:
         return router_of(self)
@@ -227,6 +231,11 @@ class LogisticRegressionCV(Classifier):
         check_is_fitted(self)
         name = "accuracy" if self._scorer() is None else self.scoring if isinstance(self.scoring, str) else "score"
         return draw_validation(ax, Validation(*self._curve), "1 / C", f"{name}, negated")
+
+
+def _on_log_odds() -> LogisticRegression:
+    """Its one feature is the log-odds, and its classes are 0 and 1."""
+    return _stand_in(np.arange(2), np.ones(1), 0.0)
 
 
 def _stand_in(classes: Array, coef: Array, intercept: float) -> LogisticRegression:
