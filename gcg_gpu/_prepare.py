@@ -9,7 +9,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ._inputs import MatrixLike, Placement
-from ._inputs.checks import as_flag, as_number, own_copy
+from ._inputs.checks import as_flag, as_loss, as_number, own_copy
 from ._inputs.workload import PREPARED_LASSO, PREPARED_QP
 from ._prepared import Observations, Options, PenaltyInput, Prepared, PreparedLasso, PreparedQP, Sequence
 from ._result import Batch, Progress, Result, warn_unless_all_done, warn_unless_done
@@ -112,6 +112,8 @@ def prepare_lasso(
     ridge: float = 0.0,
     sample_weight: ArrayLike | None = None,
     fit_intercept: bool = False,
+    loss: str = "squared",
+    offset: ArrayLike | None = None,
     atol: float = 0.0,
     lower: ArrayLike | None = None,
     upper: ArrayLike | None = None,
@@ -133,7 +135,8 @@ def prepare_lasso(
     """
     settings = {"method": method, "tol": tol, "atol": atol, "max_iter": max_iter, "max_time": max_time}
     options = Options.checked(**settings, device=device, callback=callback, verbose=verbose)
-    observations = Observations(None, own_copy(sample_weight, "sample_weight"), as_flag(fit_intercept, "fit_intercept"))
+    weights, has_intercept = own_copy(sample_weight, "sample_weight"), as_flag(fit_intercept, "fit_intercept")
+    observations = Observations(None, weights, has_intercept, as_loss(loss), own_copy(offset, "offset"))
     ridge, penalty = as_number(ridge, "ridge"), _own_penalty(tau, lower, upper)
     matrix = Placement(X, "X", options.device, workload=PREPARED_LASSO)
     return Solver(PreparedLasso(matrix, observations, penalty, ridge=ridge), options, x0)

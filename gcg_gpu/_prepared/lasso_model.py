@@ -38,7 +38,9 @@ class Observations(NamedTuple):
     loss: str = "squared"
     offset: ArrayLike | None = None
 
-    def checked_offset(self, rows: int, backend: Backend) -> Array:
+    def checked_offset(self, rows: int, backend: Backend) -> Array | None:
+        if self.offset is None:
+            return None
         return as_vector(self.offset, "offset", rows, backend, per="row of X", scalar=True)
 
 
@@ -49,7 +51,8 @@ class LassoModel(Model):
         super().__init__(X)
         xp, m = X.backend.xp, X.shape[0]
         y = X.backend.gaussian(m, seed=5) if observations.y is None else self.checked(observations.y)
-        y = y if observations.offset is None else y - observations.checked_offset(m, X.backend)
+        self._offset = observations.checked_offset(m, X.backend)
+        y = self._less_offset(y)
         self._weights = weights = as_weights(observations.sample_weight, m, X.backend)
         if not X.has_entries:
             _check_adjoint(X.in_float64())
@@ -77,8 +80,11 @@ class LassoModel(Model):
     def checked(self, y: ArrayLike) -> Array:
         return as_vector(y, "y", self.operator.shape[0], self.backend, per="row of X")
 
+    def _less_offset(self, ys: Array) -> Array:
+        return ys if self._offset is None else ys - self._offset
+
     def observe(self, y: ArrayLike) -> None:
-        y = self.checked(y)
+        y = self._less_offset(self.checked(y))
         if self._means is not None:
             y, mean = self._about_mean(y)
             self._y_mean = float(mean[0])
@@ -87,7 +93,7 @@ class LassoModel(Model):
         self._build_losses()
 
     def sides(self, ys: Array) -> tuple[Sides, Any]:
-        roots = self._centring.root_weights
+        ys, roots = self._less_offset(ys), self._centring.root_weights
         if self._means is None:
             return Sides(ys if roots is None else ys * roots), None
         ys, column = self._about_mean(ys)

@@ -1,8 +1,11 @@
 """A logistic or Poisson regression from checked input. The survey of X is that of least squares."""
 
 import math
+from functools import partial
 
-from .._backend import Array
+from numpy.typing import ArrayLike
+
+from .._backend import Array, Backend
 from .._inputs.checks import as_vector, as_weights, refuse_entries
 from .._losses import Likelihood
 from .._losses.families import FAMILIES, Observed
@@ -13,19 +16,30 @@ from .lasso_model import LassoModel, Observations
 
 #: Squares of counts must fit float64.
 _LARGEST_COUNT = 1e150
+#: The y of a prepared problem until it is given one. It is in each loss's range.
+_STAND_IN = 0.5
 
 
 class LikelihoodModel(LassoModel):
     def __init__(self, X: Operator, observations: Observations, ridge: float = 0.0, standardize: bool = False) -> None:
         backend, m = X.backend, X.shape[0]
-        y, weights = (
-            as_vector(observations.y, "y", m, backend, per="row of X"),
-            as_weights(observations.sample_weight, m, backend),
+        given = backend.xp.full(m, _STAND_IN) if observations.y is None else observations.y
+        y, self._loss_name = as_vector(given, "y", m, backend, per="row of X"), observations.loss
+        self._observing = partial(
+            Observed,
+            backend,
+            FAMILIES[observations.loss],
+            weights=as_weights(observations.sample_weight, m, backend),
+            offset=observations.checked_offset(m, backend),
+            has_intercept=observations.fit_intercept,
         )
-        offset = None if observations.offset is None else observations.checked_offset(m, backend)
-        self._observed = Observed(backend, FAMILIES[observations.loss], y, weights, offset, observations.fit_intercept)
-        _check_range(X, observations.loss, self._observed)
+        self._observed = _in_range(backend, self._loss_name, self._observing(y))
         super().__init__(X, observations._replace(y=y, offset=None), ridge, standardize)
+
+    def observe(self, y: ArrayLike) -> None:
+        y = self.checked(y)
+        self._observed = _in_range(self.backend, self._loss_name, self._observing(y))
+        super().observe(y)
 
     def _build_losses(self) -> None:
         self.loss = Likelihood(self._X.in_float64(), self._observed, self._ridges(), self._columns(None))
@@ -59,8 +73,8 @@ class LikelihoodModel(LassoModel):
         return theta
 
 
-def _check_range(X: Operator, loss: str, observed: Observed) -> None:
-    y, backend = observed.y, X.backend
+def _in_range(backend: Backend, loss: str, observed: Observed) -> Observed:
+    y = observed.y
     if loss == "logistic":
         cure = "give the two classes as 0 and 1, or use estimators.LogisticRegression"
         refuse_entries(backend, (y < 0) | (y > 1), y, f"y must lie in [0, 1] for the logistic loss ({cure})")
@@ -76,3 +90,4 @@ def _check_range(X: Operator, loss: str, observed: Observed) -> None:
         raise ValueError(f"y is 0 in {where}, so the Poisson loss has no best intercept")
     if observed.has_intercept and not 0 < observed.mean < observed.family.most:
         raise ValueError(f"y has next to only one class: its weighted mean rounds to {observed.mean:g}")
+    return observed
