@@ -223,3 +223,14 @@ def test_a_direction_that_only_float32_rounding_makes_concave_is_not_followed_fo
     with pytest.warns(ConvergenceWarning):
         result = solve_qp((X.T @ X).astype(np.float32), rng.standard_normal(8), 0.3)
     assert result.status in ("stalled", "unbounded") and result.n_iter < 500 and np.isfinite(result.objective)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_an_exact_fit_beside_a_penalty_that_must_be_paid(seed):
+    """Two rows count, and three free columns fit them. The last coefficient is held at 0.3, so F* = 0.3 and θ = 0."""
+    X, y = regression(4, 4, seed)
+    X[1::2] *= 1e6
+    lower, upper = [-np.inf] * 3 + [0.3], [np.inf] * 3 + [0.3]
+    result = solve_lasso(X, y, [0, 0, 0, 1], lower=lower, upper=upper, sample_weight=[1, 0, 1, 0])
+    assert result.converged and result.objective == pytest.approx(0.3)
+    assert np.abs(X[:, :3].T @ result.dual).max() <= 1e-14 * np.abs(result.dual).sum()

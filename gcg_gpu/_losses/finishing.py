@@ -72,5 +72,8 @@ def _solve(
     columns /= unit
     tau, lower, upper = map(download, (penalty.tau, penalty.lower, penalty.upper))
     scaled = Penalty(CPU, tau / unit, lower * unit, upper * unit, penalty.bounded)
+    is_reached = columns[:m].any(axis=1)
     found = solve_on_columns(columns, target, start * unit, scaled, floor=loss.eps * loss.y_norm / 2, expired=expired)
-    return loss.backend.upload(np.clip(found.x / unit, lower, upper)), loss.backend.upload(found.theta[:m])
+    # Rounding that leaks into a row of weight 0 would count in ‖θ‖, and so in what a proof forgives.
+    theta = np.where(is_reached, found.theta[:m], target[:m])
+    return loss.backend.upload(np.clip(found.x / unit, lower, upper)), loss.backend.upload(theta)

@@ -107,6 +107,10 @@ class GapRule(ProvingRule):
             found = min(found, self._certifier.given(point, dual), key=lambda certificate: certificate.gap)
         if found.gap > allowed and not (exact or found.corrected or self.goal.expired()):
             found = min(self._correct(point, iteration), found, key=lambda certificate: certificate.gap)
+        if found.gap > allowed > point.evaluation.value and not exact:
+            # Where unpenalised columns fit y, the best θ is 0, and any other is rounding that points anywhere.
+            zero = self._xp.zeros_like(residual_of(point.evaluation))
+            found = min(found, self._certifier.given(point, zero), key=lambda certificate: certificate.gap)
         optimal = found.gap <= allowed or exact
         if not optimal and found.corrected and not self._can_factor(point):
             optimal = self.within_tol(point) and not self._usable(point, found)
