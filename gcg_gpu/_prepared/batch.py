@@ -232,10 +232,10 @@ class BatchSolve:
         if options.verbose and (seconds >= self._next_line or done == self._sides.count):
             self._next_line, optimal = seconds + 1, np.count_nonzero(self._codes[:done] == _CODES[Status.optimal])
             print(f"{done}/{self._sides.count} columns  {optimal} optimal  {seconds:.2f} s", file=sys.stderr)
-        if options.callback is not None:
+        if options.callback is not None and not self._is_stopped:  # other threads' pieces may still come in
             self._sums += self._objectives[new].sum(), self._gaps[new].sum()
             (objective, gap), products = self._sums.tolist(), self._on_device.model.operator.tally.products
-            self._is_stopped |= bool(options.callback(Progress(done, objective, math.nan, gap, products, seconds)))
+            self._is_stopped = bool(options.callback(Progress(done, objective, math.nan, gap, products, seconds)))
 
     def _batch(self, operator: Operator) -> Batch:
         home, codes = self._home, np.where(self._codes == _NOT_REACHED, _CODES[self._lateness()], self._codes)
