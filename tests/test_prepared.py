@@ -308,7 +308,9 @@ def test_time_that_runs_out_inside_a_piece_leaves_true_figures(monkeypatch):
     assert (batch.objectives - best <= batch.gaps).all() and (batch.gaps <= 1.001 * batch.objectives).all()
 
 
-def test_ctrl_c_ends_a_batch_and_leaves_the_solver_usable():
+def test_ctrl_c_ends_a_batch_and_leaves_the_solver_usable(request):
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     X, Y = targets(2000, 10, 2000)
     heard, threads = [], threading.active_count()
 
