@@ -132,7 +132,8 @@ def test_a_kernel_for_rows_broadcasts_as_numpy_does(backend, rows, n, short):
     given[0][-1, -1] = np.nan
     found = backend.apply_to_rows(every_kind_in_rows, *map(backend.upload, given))
     for ours, expected in zip(found, every_kind_in_rows(np, *given), strict=True):
-        np.testing.assert_allclose(backend.download(ours), expected, rtol=1e-12, strict=True)
+        assert ours.shape == expected.shape and ours.dtype == expected.dtype
+        np.testing.assert_allclose(backend.download(ours), expected, rtol=1e-12)
 
 
 @pytest.mark.parametrize(
