@@ -160,3 +160,10 @@ def test_more_classes_fewer_and_separated_ones():
         PoissonRegressor().fit(X, SIGNAL)
     with pytest.warns(exceptions.ConvergenceWarning, match="unbounded"):
         assert np.abs(LogisticRegression(C=np.inf).fit(X, X[:, 0] > 1).coef_).max() < 1e3
+
+
+@pytest.mark.parametrize("estimator", [LogisticRegression(C=np.inf), PoissonRegressor(alpha=0)])
+def test_a_fit_with_no_proof_claims_no_gap_of_zero(estimator):
+    with pytest.warns(UserWarning, match="unbounded"):
+        estimator.fit([[0.0], [0.0], [1.0], [1.0]], [0, 0, 1, 1])
+    assert estimator.dual_gap_ > 0

@@ -76,6 +76,11 @@ def _with_names(given: Any, view: Any) -> Any:
     return given if hasattr(given, "columns") else view
 
 
+def gap_of(result: _result.Result) -> float:
+    """No loss here is negative, so the objective bounds the gap where nothing else was proven."""
+    return result.objective if result.gap is None else result.gap
+
+
 class _Fits(NamedTuple):
     """One entry a target."""
 
@@ -97,7 +102,7 @@ def _in_turn(regression: Regression, y: np.ndarray, alpha: float, l1_ratio: floa
     return _Fits(
         coefs=np.array([fit.x for fit in fits]),
         intercepts=np.array([fit.intercept or 0.0 for fit in fits]),
-        gaps=np.array([fit.objective if fit.gap is None else fit.gap for fit in fits]),
+        gaps=np.array([gap_of(fit) for fit in fits]),
         n_iters=[fit.n_iter for fit in fits],
         statuses=[fit.status for fit in fits],
     )

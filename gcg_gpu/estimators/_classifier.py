@@ -16,7 +16,7 @@ from .._inputs import MatrixLike
 from .._inputs.checks import as_number, as_weights
 from .._inputs.workload import Workload
 from .._prepared import Observations, Regression
-from ._base import Estimator, as_l1_ratio, warn_unless_optimal
+from ._base import Estimator, as_l1_ratio, gap_of, warn_unless_optimal
 
 _SOLVERS = "lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga"
 _RATIO_OF_PENALTY = {"l1": 1.0, "l2": 0.0, None: 0.0}
@@ -80,7 +80,7 @@ class Classifier(ClassifierMixin, Estimator):
         result = regression.fit(alpha, l1_ratio, x0)
         warn_unless_optimal({result.status})
         self.coef_, self.intercept_ = result.x[None], np.array([result.intercept or 0.0], dtype=result.x.dtype)
-        self.dual_gap_ = (result.gap or 0.0) / regression.prepared.total_weight()
+        self.dual_gap_ = gap_of(result) / regression.prepared.total_weight()
         return result.n_iter
 
     def decision_function(self, X: MatrixLike) -> Array:

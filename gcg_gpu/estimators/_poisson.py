@@ -12,7 +12,7 @@ from .._inputs import MatrixLike
 from .._inputs.checks import as_number
 from .._inputs.workload import NEWTON
 from .._prepared import Observations
-from ._base import Estimator, as_l1_ratio, warn_unless_optimal
+from ._base import Estimator, as_l1_ratio, gap_of, warn_unless_optimal
 
 
 class PoissonRegressor(RegressorMixin, Estimator):
@@ -49,7 +49,7 @@ class PoissonRegressor(RegressorMixin, Estimator):
         self.coef_, self.intercept_ = result.x, result.x.dtype.type(result.intercept or 0.0)
         self.n_iter_, self.dual_gap_ = (
             self._count(result.n_iter),
-            (result.gap or 0.0) / regression.prepared.total_weight(),
+            gap_of(result) / regression.prepared.total_weight(),
         )
         return self
 
