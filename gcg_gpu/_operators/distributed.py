@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse
 
 from .._backend import CPU, Array, backend_of, is_sparse, on_device, to_host
+from .._backend.memory import memory_bytes
 from .._extras import require
 from .base import FILLED, Centring, Operator, Rows, map_arrays
 from .dense import Dense
@@ -22,7 +23,8 @@ from .sparse import Sparse
 from .survey import Survey
 
 _MAX_GATHERED_BYTES = 1 << 28
-_MAX_LOCAL_PERSIST_BYTES = 1 << 31
+#: With no cluster, an array is loaded up to this size and this share of the memory.
+_MAX_LOCAL_PERSIST_BYTES, _LOCAL_SHARE = 1 << 31, 1 / 4
 
 
 class _SparseOnDevice:
@@ -114,7 +116,8 @@ class Distributed(Operator):
         grid = array.to_delayed()
         self._blocks = [[self._task(_keep, prepare, grid[i, j]) for j in columns] for i in rows]
         # Without a cluster, persisting would load an array that may be larger than memory.
-        if self._has_client() or is_sparse(array._meta) or array.nbytes <= _MAX_LOCAL_PERSIST_BYTES:
+        fits = array.nbytes <= min(_MAX_LOCAL_PERSIST_BYTES, _LOCAL_SHARE * memory_bytes())
+        if self._has_client() or is_sparse(array._meta) or fits:
             (self._blocks,) = self._quietly(self._dask.persist, self._blocks)
         counts = self._trip(self._task(_stored_entries, block) for band in self._blocks for block in band)
         self.is_dense = not any(sparse for sparse, _ in counts)
