@@ -34,9 +34,10 @@ class PreparedLasso(Prepared[LassoModel]):
         *,
         ridge: float = 0.0,
         standardize: bool = False,
+        ridge_shares: Array | None = None,
     ) -> None:
         super().__init__(X, penalty)
-        self.observations, self.standardize = observations, standardize
+        self.observations, self.standardize, self._ridge_shares = observations, standardize, ridge_shares
         #: For the jobs that follow. Changing it costs no pass over X.
         self.ridge = ridge
         self._whole: PreparedLasso | None = None
@@ -44,7 +45,14 @@ class PreparedLasso(Prepared[LassoModel]):
     def observing(self, **changes: object) -> "PreparedLasso":
         """With other `Observations`, such as a fold's weights, on the same placed matrix."""
         observations = self.observations._replace(**changes)  # type: ignore[arg-type]
-        return PreparedLasso(self.matrix, observations, self.penalty, ridge=self.ridge, standardize=self.standardize)
+        return PreparedLasso(
+            self.matrix,
+            observations,
+            self.penalty,
+            ridge=self.ridge,
+            standardize=self.standardize,
+            ridge_shares=self._ridge_shares,
+        )
 
     def fold(self, weights: Array) -> "PreparedLasso":
         """With the weight 0 on the rows that are held out."""
@@ -116,7 +124,10 @@ class PreparedLasso(Prepared[LassoModel]):
 
     def _survey(self, matrix: Operator) -> LassoModel:
         kind = LassoModel if self.observations.loss == "squared" else LikelihoodModel
-        model = kind(matrix, self.observations, self.ridge, self.standardize)
+        model = kind(matrix, self.observations, self.ridge if self._ridge_shares is None else 0.0, self.standardize)
+        if self._ridge_shares is not None:
+            model.ridge_shares = matrix.backend.upload(self._ridge_shares)
+            model.set_ridge(self.ridge)
         if self._whole is not None and (whole := self.matrix.kept.get(self._whole)) is not None:
             model.share_gram(whole.model)
         return model

@@ -47,6 +47,9 @@ class Observations(NamedTuple):
 class LassoModel(Model):
     """`standardize` penalises each coefficient as if its column had unit deviation. X is not rescaled."""
 
+    #: Each coefficient's share of the ridge, above 0. It holds from the next `set_ridge`.
+    ridge_shares: Array | float = 1.0
+
     def __init__(self, X: Operator, observations: Observations, ridge: float = 0.0, standardize: bool = False) -> None:
         super().__init__(X)
         xp, m = X.backend.xp, X.shape[0]
@@ -207,11 +210,8 @@ class LassoModel(Model):
     def _ridges(self) -> Array | None:
         if self._ridge == 0:
             return None
-        return (
-            self._ridge * self.deviations() ** 2
-            if self._standardize
-            else self.backend.xp.full(self._squares.size, self._ridge)
-        )
+        units = self.deviations() ** 2 if self._standardize else self.backend.xp.ones(self._squares.size)
+        return self._ridge * self.ridge_shares * units
 
     def _columns(self, ridges: Array | None) -> Columns:
         extra = 0.0 if ridges is None else ridges

@@ -35,6 +35,8 @@ class Options:
     callback: Callable[[Progress], Any] | None
     verbose: bool
     started: float = field(default_factory=perf_counter)
+    #: By `perf_counter`. No restart moves it.
+    deadline: float = math.inf
     #: True once a stop is asked for from outside, as by a signal. Inner loops look at it too.
     cancelled: Callable[[], bool] = bool
 
@@ -72,7 +74,8 @@ class Options:
 
     def restarted(self) -> "Options":
         """With `max_time` counted from now."""
-        return replace(self, started=perf_counter())
+        now = perf_counter()
+        return replace(self, started=now, max_time=min(self.max_time, max(0.0, self.deadline - now)))
 
     def unlimited(self) -> "Options":
         return replace(self, max_time=math.inf)
