@@ -10,6 +10,10 @@ from ._validation import Validation
 
 _LABELLED = 8
 _COUNTS_SHOWN = 9
+#: Legends stand outside the axes, where they cover no curve.
+_BESIDE = {"loc": "upper left", "bbox_to_anchor": (1.01, 1.0), "borderaxespad": 0, "frameon": False}
+_BELOW = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.14), "borderaxespad": 0, "frameon": False, "ncols": 2}
+_NAME_LENGTH = 24
 
 
 def _axes(ax: Any) -> Any:
@@ -33,10 +37,11 @@ def draw_path(ax: Any, levels: Any, coefs: Any, names: Any, label: str) -> Any:
         ax.plot(levels[order], coefs[order][:, ranked[_LABELLED:1000]], color="0.75", linewidth=0.7)
     if len(ranked):
         lines = ax.plot(levels[order], coefs[order][:, ranked[:_LABELLED]])
-        legend = ax.legend(lines, ["name"] * len(lines), fontsize="small", loc="best")
+        legend = ax.legend(lines, ["name"] * len(lines), fontsize="small", **_BESIDE)
         for text, j in zip(legend.get_texts(), ranked, strict=False):
             # Set afterwards and never parsed: matplotlib hides names that start with _, and typesets $...$.
-            text.set(text="".join(c if c.isprintable() else "?" for c in str(names[j]))[:40], parse_math=False)
+            name = "".join(c if c.isprintable() else "?" for c in str(names[j])[: _NAME_LENGTH + 1])
+            text.set(text=name if len(name) <= _NAME_LENGTH else name[: _NAME_LENGTH - 1] + "…", parse_math=False)
     _penalty_axis(ax, levels, label)
     ax.set_ylabel("coefficient")
     return ax
@@ -58,5 +63,5 @@ def draw_validation(ax: Any, curve: Validation, label: str, error: str = "mean s
         top.set_xticks(levels[places], [f"{count:.0f}" for count in np.median(curve.nonzeros[places], axis=1)])
         top.minorticks_off()
     ax.set_ylabel(f"held-out {error}")
-    ax.legend(fontsize="small")
+    ax.legend(fontsize="small", **_BELOW)
     return ax
