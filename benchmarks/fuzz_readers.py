@@ -15,7 +15,10 @@ from time import perf_counter
 import numpy as np
 
 from gcg_gpu._cli.files.common import InputError, Reading
-from gcg_gpu._cli.files.dataset import Selection, load_dataset, load_matrix, load_targets
+from gcg_gpu._cli.files.dataset import Selection
+from gcg_gpu._cli.files.loading import load_dataset
+from gcg_gpu._cli.files.quadratic import load_program
+from gcg_gpu._cli.files.targets import load_targets
 
 _TOKENS = [
     *(bytes([byte]) for byte in b",;\t|\n\r \"'#:.-+e%$=0129\x00\xff\x1a"),
@@ -87,7 +90,7 @@ def fuzz(seconds: float, seed: int, most: float = np.inf) -> tuple[int, list[str
                 if (choice := rng.random()) < 0.1:
                     load_targets(str(file), reading, ("y",))
                 elif choice < 0.2:
-                    load_matrix(str(file), reading, None)
+                    load_program(str(file), rng.choice([None, str(file)]), reading, None, None)
                 else:
                     found = load_dataset(str(file), None, reading, Selection(rng.choice([None, None, "y", "2"])))
                     assert found.X.shape == (len(found.y), len(set(found.names)))

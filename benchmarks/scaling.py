@@ -23,7 +23,8 @@ from timing import memory_mib, table
 
 import gcg_gpu
 from gcg_gpu._cli.files.common import Reading
-from gcg_gpu._cli.files.dataset import Selection, load_dataset
+from gcg_gpu._cli.files.dataset import Selection
+from gcg_gpu._cli.files.loading import load_dataset
 
 
 def _seconds(call: Callable[[], Any], runs: int = 3) -> float:

@@ -128,7 +128,7 @@ def test_users_text_stays_text(cli):
     done = cli("lasso", write([*names, "$y^$"], np.c_[X, Y].tolist()), "--out", "fit.csv", "--plot", "fit.png")
     assert done.code == 0 and all(line.isprintable() for line in (done.out + done.err).split("\n"))
     written = [row[0] for row in csv.reader(Path("fit.csv").read_text(encoding="utf-8-sig").splitlines())]
-    assert written[2:] == ["'" + name for name in names]
+    assert written[2:] == ["'=1+1", "'@x\\x1b[2J", "'-$\\oops$", "'+\\u202eevil"]
     assert Path("fit.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -191,7 +191,7 @@ def test_a_signal_on_a_terminal_writes_the_best_point(cli, number, level):
         os.close(terminal)
         try:
             shown = b""
-            while b"%" not in shown:  # the progress bar, so the solve has begun
+            while b"solving" not in shown and b"validating" not in shown:  # the progress bar, so the solve has begun
                 shown += os.read(screen, 100)
             process.send_signal(number)
             assert process.wait(60) == 1 and b"interrupted" in process.stdout.read()

@@ -249,7 +249,7 @@ TOO_LARGE = {
     "sparse npz": lambda: saved(lambda file: sp.save_npz(file, sp.coo_matrix((10**11, 2)))),
     "gzip": lambda: gzip.compress(b"1,2\n" * (1 << 22)) * 1000,
     "zip": lambda: saved(zip_bomb),
-    "indicators": lambda: "a,y\n" + "".join(f"v{k % 9000},{k}\n" for k in range(40_000)),
+    "indicators": lambda: "a,y\n" + "".join(f"v{k % 19000},{k}\n" for k in range(40_000)),
 }
 
 

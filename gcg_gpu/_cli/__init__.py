@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from .._backend import DeviceError
 from .._backend.threads import within_cpu_quota
 from .arguments import parser
-from .terminal import Terminal
+from .terminal import ReadingTimedOut, Terminal
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -20,6 +20,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             return arguments.run(arguments, terminal)
     except KeyboardInterrupt:
         terminal.fail("interrupted, with no point to report")
+        return 1
+    except ReadingTimedOut:
+        terminal.fail("--max-time ran out while reading, with no point to report")
         return 1
     except MemoryError:
         terminal.fail("out of memory; a large X saved as .npy is mapped, and needs little")

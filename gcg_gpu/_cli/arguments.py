@@ -41,9 +41,9 @@ def _delimiter(text: str) -> str:
     return text
 
 
-def _add_reading(command: argparse.ArgumentParser) -> None:
+def _add_reading(command: argparse.ArgumentParser, has_samples: bool) -> None:
     group = command.add_argument_group("reading files (guesses are reported on standard error)")
-    group.add_argument("--variable", metavar="NAME", help="the matrix in an .npz or .mat file")
+    group.add_argument("--variable", metavar="NAME", help="the matrix in an .npz, .mat or HDF5 file")
     group.add_argument("--sheet", metavar="NAME", help="the sheet of an .xlsx file")
     group.add_argument("--encoding", metavar="NAME", help="such as cp1251")
     group.add_argument("--delimiter", type=_delimiter, metavar="CHAR", help="one character, tab or space")
@@ -52,6 +52,13 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--missing", action="append", default=[], metavar="WORD", help="one more mark of a missing value"
     )
+    if has_samples:
+        group.add_argument(
+            "--not-missing", action="append", default=[], metavar="WORD", help="a value in columns of text, such as NA"
+        )
+        group.add_argument("--transpose", action="store_true", help="FILE has one sample a column")
+    else:
+        command.set_defaults(not_missing=[], transpose=False)
 
 
 def _add_output(command: argparse.ArgumentParser) -> None:
@@ -69,7 +76,7 @@ def _add_solving(command: argparse.ArgumentParser) -> None:
     group.add_argument("--method", default="auto", choices=sorted(METHODS))
     group.add_argument("--tol", type=_number(float, 0), help="relative tolerance (default 1e-6; 1e-4 for float32)")
     group.add_argument("--max-iter", type=_number(int, 0), metavar="N")
-    group.add_argument("--max-time", type=_number(float, 0), metavar="SECONDS", help="for each solve or path")
+    group.add_argument("--max-time", type=_number(float, 0), metavar="SECONDS", help="for the whole command")
     group.add_argument("--scheduler", metavar="ADDRESS", help="spread the matrix over this Dask cluster")
     group.add_argument("--verbose", action="store_true", help="print iterations on standard error")
 
@@ -92,7 +99,7 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "file",
         metavar="FILE",
-        help="CSV, TSV, xlsx, LIBSVM, Matrix Market, .npy, .npz or .mat; - for standard input",
+        help="CSV, TSV, xlsx, Parquet, Feather, LIBSVM, Matrix Market, .npy, .npz, .mat or HDF5; - for standard input",
     )
     fit.add_argument(
         "y_file", nargs="?", metavar="Y_FILE", help="the target, if it is not in FILE; or many, one a column"
@@ -123,15 +130,34 @@ def parser() -> argparse.ArgumentParser:
         )
     fit.add_argument("--exclude", action="append", default=[], metavar="COLUMNS", help="leave these out")
     fit.add_argument("--categorical", action="append", default=[], metavar="COLUMNS", help="read these as text")
+    fit.add_argument(
+        "--unpenalised",
+        "--unpenalized",
+        action="append",
+        default=[],
+        metavar="COLUMNS",
+        help="keep these in the fit, with no penalty",
+    )
+    fit.add_argument("--weights", metavar="COLUMN", help="the rows' weights")
+    fit.add_argument(
+        "--complete-rows", action="store_true", help="keep every column and fit the complete rows, however few"
+    )
     fit.add_argument("--no-intercept", action="store_true")
     fit.add_argument("--no-standardize", action="store_true", help="penalise coefficients in the file's own units")
     fit.add_argument("--folds", type=_number(int, 2), metavar="K", help="of the cross-validation (default 5)")
     fit.add_argument("--seed", type=_number(int, 0), default=0, help="for the split into folds")
+    fit.add_argument(
+        "--rule",
+        choices=["min", "1se"],
+        help="the penalty of least held-out error (default), or the largest within one standard error of that",
+    )
+    fit.add_argument("--path", metavar="FILE", help="write the coefficients at each penalty as .csv")
+    fit.add_argument("--curve", metavar="FILE", help="write the held-out error at each penalty as .csv")
     fit.add_argument("--plot", metavar="FILE", help="draw the path and the validation curve as .png, .svg or .pdf")
 
     quadratic = command("qp", qp.run, "Minimise x'Ax/2 - b'x + tau*|x| within bounds.")
-    quadratic.add_argument("a_file", metavar="A_FILE")
-    quadratic.add_argument("b_file", metavar="B_FILE", help="b; or many, one a column")
+    quadratic.add_argument("a_file", metavar="A_FILE", help="A; or the whole problem, as .mat, .npz or HDF5")
+    quadratic.add_argument("b_file", nargs="?", metavar="B_FILE", help="b; or many, one a column")
     for name in ("tau", "lower", "upper"):
         quadratic.add_argument(f"--{name}", metavar=name[0].upper(), help="a number, or a file with one a coefficient")
     quadratic.add_argument("--target", metavar="NAME", help="one column or variable of B_FILE")
@@ -139,10 +165,13 @@ def parser() -> argparse.ArgumentParser:
     applied = command("predict", predict.run, "Apply a fit saved as JSON to new rows, matching columns by name.")
     applied.add_argument("model", metavar="MODEL.json")
     applied.add_argument("file", metavar="FILE")
+    applied.add_argument(
+        "--id", action="append", default=[], metavar="COLUMN", help="put this column before each prediction"
+    )
 
     for each in (fit, quadratic, applied):
         _add_output(each)
-        _add_reading(each)
+        _add_reading(each, has_samples=each is not quadratic)
     _add_solving(fit)
     _add_solving(quadratic)
     command("info", diagnostics.info, "Show versions and devices, and why a GPU is or is not usable.")

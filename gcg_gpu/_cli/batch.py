@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._result import Batch, Status, shortfall_of
-from .files.writing import as_json, write_result
+from .files.writing import as_json, unlike, write_result
 from .terminal import Terminal
+
+_HEADINGS = ("(target)", "(status)", "(objective)", "(gap)", "(intercept)")
 
 
 def bar_for(count: int, arguments: Namespace, terminal: Terminal) -> Callable[[int], None] | None:
@@ -24,8 +26,12 @@ def report(
     lines: list[str],
     arguments: Namespace,
     terminal: Terminal,
+    in_full: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> int:
-    """`details` and `lines` are the command's own, for the record and the summary. Returns the exit code."""
+    """`details` and `lines` are the command's own, for the record and the summary. Returns the exit code.
+
+    `in_full` gives the coefficients as .npy holds them.
+    """
     statuses = batch.statuses
     record = {
         **details,
@@ -38,10 +44,10 @@ def report(
     }
     try:
         if arguments.out is not None:
-            header = ["(target)", "(status)", "(objective)", "(gap)", "(intercept)", *names]
+            header = [*_HEADINGS, *unlike(names, _HEADINGS)]
             figures = zip(targets, statuses, batch.objectives, batch.gaps, batch.intercepts, batch.coefs, strict=True)
             rows = ([target, str(status), *map(float, rest), *x.tolist()] for target, status, *rest, x in figures)
-            write_result(arguments.out, record, header, rows, batch.coefs)
+            write_result(arguments.out, record, header, rows, in_full(batch.coefs))
     finally:  # a failed write must not lose the answer
         if arguments.json:
             terminal.write(as_json(record))

@@ -1,16 +1,19 @@
 """`gcg-gpu qp`."""
 
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._inputs import Placement
 from .._inputs.workload import QP
-from .._prepared import PenaltyInput, PreparedQP
+from .._prepared import Options, PenaltyInput, PreparedQP
+from .._result import Result
 from . import batch
 from .files.common import Reading
-from .files.dataset import load_matrix, load_targets, load_vector
+from .files.quadratic import Program, load_program
+from .files.targets import load_vector
 from .files.writing import as_json, write_result
 from .shared import exit_code, options_from, outcome, prepare, spread, status_lines, with_bar
 from .terminal import Terminal
@@ -18,35 +21,46 @@ from .terminal import Terminal
 _SHOWN = 8
 
 
-def _number_or_file(text: str | None, name: str, reading: Reading) -> Any:
+def _number_or_file(text: str | None, name: str, reading: Reading, default: Any) -> Any:
     try:
-        return None if text is None else float(text)
+        return default if text is None else float(text)
     except ValueError:
         return load_vector(str(text), reading, name)
 
 
 def run(arguments: Namespace, terminal: Terminal) -> int:
-    given = {name: getattr(arguments, name) for name in ("tau", "lower", "upper")}
-    reading = prepare(arguments, terminal, arguments.a_file, arguments.b_file, *given.values())
+    files = arguments.a_file, arguments.b_file
+    reading = prepare(arguments, terminal, *files, arguments.tau, arguments.lower, arguments.upper)
     options = options_from(arguments, terminal)
-    A = load_matrix(arguments.a_file, reading, arguments.variable)
-    targets, b, _ = load_targets(arguments.b_file, reading, ("b", "y"), arguments.target)
-    tau, lower, upper = (_number_or_file(text, name, reading) for name, text in given.items())
-    with spread(A, arguments.scheduler) as A:
-        terminal.start_solving()
-        options, penalty = options.restarted(), PenaltyInput(0.0 if tau is None else tau, lower, upper)
-        if b.ndim == 2:
-            prepared = PreparedQP(
-                Placement(A, "A", options.device, workload=QP._replace(columns=len(targets))), None, penalty
-            )
-            found = prepared.solve_many(
-                prepared.right_hand_sides(b), options, batch.bar_for(len(targets), arguments, terminal)
-            )[0]
-            names = [f"x{j + 1}" for j in range(found.coefs.shape[1])]
-            return batch.report(found, targets, names, {"kind": "qp_batch"}, [], arguments, terminal)
-        result = PreparedQP(Placement(A, "A", options.device, workload=QP), b, penalty).solve(
-            with_bar(options, terminal)
+    with terminal.reading(options.deadline):
+        program = load_program(*files, reading, arguments.variable, arguments.target)
+        defaults = {"tau": 0.0, "lower": program.lower, "upper": program.upper}
+        penalty = PenaltyInput(
+            *(_number_or_file(getattr(arguments, name), name, reading, default) for name, default in defaults.items())
         )
+    with spread(program.A, arguments.scheduler) as A:
+        terminal.start_solving()
+        options = options.restarted()
+        if program.b.values.ndim == 2:
+            return _solve_many(program._replace(A=A), penalty, options, arguments, terminal)
+        prepared = PreparedQP(Placement(A, "A", options.device, workload=QP), program.b.values, penalty)
+        result = prepared.solve(with_bar(options, terminal))
+    return _report(replace(result, objective=result.objective + program.constant), arguments, terminal)
+
+
+def _solve_many(
+    program: Program, penalty: PenaltyInput, options: Options, arguments: Namespace, terminal: Terminal
+) -> int:
+    targets = program.b.names
+    matrix = Placement(program.A, "A", options.device, workload=QP._replace(columns=len(targets)))
+    prepared, bar = PreparedQP(matrix, None, penalty), batch.bar_for(len(targets), arguments, terminal)
+    found = prepared.solve_many(prepared.right_hand_sides(program.b.values), options, bar)[0]
+    found = replace(found, objectives=found.objectives + program.constant)
+    names = [f"x{j + 1}" for j in range(found.coefs.shape[1])]
+    return batch.report(found, targets, names, {"kind": "qp_batch"}, [], arguments, terminal)
+
+
+def _report(result: Result, arguments: Namespace, terminal: Terminal) -> int:
     x = result.x
     record = {"kind": "qp", **outcome(result), "intercept": None, "x": x, "ray": result.ray}
     try:

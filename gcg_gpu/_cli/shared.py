@@ -25,17 +25,22 @@ def prepare(arguments: Namespace, terminal: Terminal, *inputs: str | None) -> Re
         raise InputError("only one file can come from standard input")
     if arguments.out is not None:
         check_output(arguments.out, "--out", RESULT_SUFFIXES, inputs)
-    flags = (
-        arguments.encoding,
-        arguments.delimiter,
-        arguments.decimal,
-        arguments.header_row,
-        arguments.sheet,
+    return Reading(
+        terminal.note,
+        encoding=arguments.encoding,
+        delimiter=arguments.delimiter,
+        decimal=arguments.decimal,
+        header_row=arguments.header_row,
+        sheet=arguments.sheet,
+        missing=tuple(word.strip() for word in arguments.missing),
+        not_missing=tuple(word.strip() for word in arguments.not_missing),
+        transpose=arguments.transpose,
+        advance=lambda share: terminal.bar("reading", share),
     )
-    return Reading(terminal.note, *flags, tuple(word.strip() for word in arguments.missing))
 
 
 def options_from(arguments: Namespace, terminal: Terminal) -> Options:
+    """`--max-time` counts from now, for all that follows."""
     options = Options.checked(
         method=arguments.method,
         tol=arguments.tol,
@@ -44,7 +49,7 @@ def options_from(arguments: Namespace, terminal: Terminal) -> Options:
         device=arguments.device,
         verbose=arguments.verbose,
     )
-    return replace(options, cancelled=lambda: terminal.interrupted)
+    return replace(options, deadline=options.started + options.max_time, cancelled=lambda: terminal.interrupted)
 
 
 def with_bar(options: Options, terminal: Terminal) -> Options:

@@ -13,6 +13,12 @@ from typing import Any
 from .._result import Progress
 
 _QUIET_SECONDS = 0.3
+#: Reading may take this long under any limit, so that a small file always gets a point.
+_LEAST_READING_SECONDS = 2.0
+
+
+class ReadingTimedOut(BaseException):
+    """Like Ctrl-C, it passes through whatever a reader catches."""
 
 
 def printable(text: str) -> str:
@@ -22,7 +28,7 @@ def printable(text: str) -> str:
 class Terminal:
     def __init__(self) -> None:
         self.interrupted = False
-        self._solving, self._drawn = False, False
+        self._solving, self._drawn, self._is_late = False, False, False
         self._next_draw = math.inf
         self._noted: set[str] = set()
 
@@ -48,9 +54,33 @@ class Terminal:
         with suppress(OSError):
             print(printable(line), file=sys.stderr, flush=True)
 
+    @contextmanager
+    def reading(self, deadline: float = math.inf) -> Iterator[None]:
+        """A signal ends it at the deadline, even if it waits for a pipe."""
+        self._start_bar()
+        seconds = max(deadline - perf_counter(), _LEAST_READING_SECONDS)
+        timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), self._time_out)
+        timer.daemon = True
+        if seconds < math.inf and threading.current_thread() is threading.main_thread():
+            timer.start()
+        try:
+            yield
+        finally:
+            timer.cancel()
+
+    def _time_out(self) -> None:
+        self._is_late = True
+        if hasattr(signal, "pthread_kill"):
+            signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGINT)
+        else:
+            signal.raise_signal(signal.SIGINT)
+
     def start_solving(self) -> None:
         """From here on a first Ctrl-C or SIGTERM ends the solve with its best point; a second one aborts."""
         self._solving = True
+        self._start_bar()
+
+    def _start_bar(self) -> None:
         if sys.stderr.isatty():
             self._next_draw = perf_counter() + _QUIET_SECONDS
 
@@ -80,6 +110,8 @@ class Terminal:
     @contextmanager
     def catching_signals(self) -> Iterator[None]:
         def handle(number: int, frame: Any) -> None:
+            if self._is_late:
+                raise ReadingTimedOut
             if self.interrupted or not self._solving:
                 raise KeyboardInterrupt
             self.interrupted = True

@@ -19,7 +19,7 @@ from .common import BYTES_A_COORDINATE, InputError, require_room
 
 #: A larger plain .npy file is mapped, not loaded.
 MAP_ABOVE = 1 << 27
-_SPARSE_PARTS = {"data", "indices", "indptr", "shape"}
+SPARSE_PARTS = {"data", "indices", "indptr", "shape"}
 
 
 def _check_npy_header(stream: IO[bytes], size: int) -> None:
@@ -34,11 +34,12 @@ def _check_npy_header(stream: IO[bytes], size: int) -> None:
     stream.seek(0)
 
 
-def read_npy(stream: IO[bytes], path: str) -> np.ndarray:
+def read_npy(stream: IO[bytes], path: str | None) -> np.ndarray:
+    """`path` is where the same bytes can be mapped from."""
     size = stream.seek(0, io.SEEK_END)
     stream.seek(0)
     _check_npy_header(stream, size)
-    if size > MAP_ABOVE and not isinstance(stream, io.BytesIO):
+    if size > MAP_ABOVE and path is not None:
         return np.load(path, mmap_mode="r", allow_pickle=False)
     return np.load(stream, allow_pickle=False)
 
@@ -53,25 +54,29 @@ def read_npz(stream: IO[bytes]) -> dict[str, Any]:
                 arrays[item.filename.removesuffix(".npy")] = np.load(member, allow_pickle=False)
     if "shape" not in arrays or "data" not in arrays:
         return arrays
-    rows, columns = shape = tuple(map(int, arrays["shape"]))
-    _require_shape_fits(shape)
+    require_shape_fits(shape := tuple(map(int, arrays["shape"])))
     if "format" in arrays:
         stream.seek(0)
         matrix = scipy.sparse.load_npz(stream)
-    elif arrays.keys() >= _SPARSE_PARTS:  # the length of indptr tells CSC from CSR; a square one is taken as CSC
-        kind = scipy.sparse.csc_matrix if len(arrays["indptr"]) == columns + 1 else scipy.sparse.csr_matrix
-        matrix = kind((arrays["data"], arrays["indices"], arrays["indptr"]), shape=(rows, columns))
+    elif arrays.keys() >= SPARSE_PARTS:
+        matrix = compressed(arrays["data"], arrays["indices"], arrays["indptr"], shape)
     else:
         return arrays
-    parts = _SPARSE_PARTS | {"format", "row", "col", "coords", "offsets", "_is_array"}
-    return {"X": _checked(matrix), **{name: array for name, array in arrays.items() if name not in parts}}
+    parts = SPARSE_PARTS | {"format", "row", "col", "coords", "offsets", "_is_array"}
+    return {"X": checked(matrix), **{name: array for name, array in arrays.items() if name not in parts}}
 
 
-def _require_shape_fits(shape: tuple[int, ...]) -> None:
+def compressed(data: Any, indices: Any, indptr: Any, shape: tuple[int, ...], by_rows: bool = False) -> Any:
+    """The length of indptr tells CSC from CSR. A square one is CSC, unless it is said to be `by_rows`."""
+    is_csc = len(indptr) == shape[1] + 1 and not by_rows
+    return (scipy.sparse.csc_matrix if is_csc else scipy.sparse.csr_matrix)((data, indices, indptr), shape=shape)
+
+
+def require_shape_fits(shape: tuple[int, ...]) -> None:
     require_room(BYTES_A_COORDINATE * max(shape), f"a solve with the declared shape {shape}")
 
 
-def _checked(matrix: Any) -> Any:
+def checked(matrix: Any) -> Any:
     """SciPy trusts the indices that it loads, and a wrong one would crash it."""
     if hasattr(matrix, "check_format"):
         matrix.check_format(full_check=True)
@@ -80,12 +85,10 @@ def _checked(matrix: Any) -> Any:
 
 def read_mat(stream: IO[bytes]) -> dict[str, Any]:
     """Its numeric variables. A struct's field is `name.field`, and a dataset object's is its `data`."""
-    if scipy.io.matlab.matfile_version(stream)[0] == 2:
-        raise InputError("it is a version 7.3 .mat file; save it in MATLAB with the flag -v7")
     _measure_mat(stream)
     for name, shape, kind in scipy.io.whosmat(stream):
         if kind == "sparse":
-            _require_shape_fits(shape)
+            require_shape_fits(shape)
         else:
             require_room(8 * math.prod(shape), f"the variable {name} of the declared shape {shape}")
     stream.seek(0)
@@ -101,7 +104,7 @@ def read_mat(stream: IO[bytes]) -> dict[str, Any]:
         else:
             inner = {name: value}
         found |= {
-            key: _checked(item) for key, item in inner.items() if hasattr(item, "dtype") and item.dtype.kind in "fiubc"
+            key: checked(item) for key, item in inner.items() if hasattr(item, "dtype") and item.dtype.kind in "fiubc"
         }
     return {name: value for name, value in found.items() if not name.startswith("__")}
 
@@ -123,7 +126,7 @@ def read_matrix_market(text: str) -> Any:
     """A file that stores one triangle comes back whole."""
     data = (text.strip() + "\n").encode("ascii", errors="replace")
     rows, columns, entries, layout, _, symmetry = scipy.io.mminfo(io.BytesIO(data))
-    _require_shape_fits((rows, columns))
+    require_shape_fits((rows, columns))
     entries = entries if layout == "coordinate" else rows * columns // (1 if symmetry == "general" else 3)
     if 2 * entries > len(data):
         raise InputError(f"its header declares {entries} entries, more than its {len(data)} bytes can hold")

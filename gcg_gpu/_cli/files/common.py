@@ -1,14 +1,19 @@
 """What every reader shares: its error, its settings and its size limits."""
 
-import os
-from collections.abc import Callable
-from contextlib import suppress
+import re
+import unicodedata
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._backend.memory import memory_bytes
 
 #: What a solve needs for each row and each column, beside the matrix.
 BYTES_A_COORDINATE = 400
-#: What a byte of text can grow to while it is parsed.
+#: What a byte of text can grow to if it is parsed in one piece.
 TEXT_GROWTH = 16
 
 
@@ -18,7 +23,7 @@ class InputError(ValueError):
 
 @dataclass(frozen=True)
 class Reading:
-    """The flags that settle what a file leaves open, and where guesses are reported."""
+    """The flags that settle what a file leaves open, what the command knows of it, and where to report."""
 
     note: Callable[[str], None]
     encoding: str | None = None
@@ -27,30 +32,44 @@ class Reading:
     header_row: int | None = None  # 0: none
     sheet: str | None = None
     missing: tuple[str, ...] = ()
+    #: Marks of a missing value that are values in a column of text.
+    not_missing: tuple[str, ...] = ()
+    transpose: bool = False
+    #: Hears the share of a file that has been read.
+    advance: Callable[[float], None] = lambda share: None
+    #: Columns that the flags or a saved fit ask for. They tell the header, and the sheet.
+    expected: tuple[str, ...] = ()
+    #: Those whose spelling will be wanted. Knowing them saves a second pass.
+    as_text: tuple[str, ...] = ()
+    #: True where a last row with few values is data all the same.
+    keeps_sparse_rows: bool = False
+    #: True for a QP's matrix, whose first row may well be in order, or far from the others.
+    is_square: bool = False
 
 
-def memory_bytes() -> int:
-    """The least of the machine's memory, the container's, and this process's limit."""
-    limits = []
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    with suppress(ImportError):
-        import resource
-
-        limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    return min((limit for limit in limits if limit > 0), default=1 << 36)
+def room() -> float:
+    """Half of the memory is left for the solve."""
+    return memory_bytes() / 2
 
 
 def require_room(size: float, what: str, cure: str = "") -> None:
-    """Refuse before allocating. Half of the memory is left for the solve."""
-    if size > (limit := memory_bytes() / 2):
+    """Refuse before allocating."""
+    if size > (limit := room()):
         needed = f"{min(size, 1e30) / 2**30:.3g}"
         raise InputError(
             f"{what} would take {needed} GiB, above the limit of {limit / 2**30:.3g} GiB, half of the memory{cure}"
         )
+
+
+@contextmanager
+def foreign_reader() -> Iterator[None]:
+    """Other libraries' readers report a damaged file through exceptions of every kind."""
+    try:
+        yield
+    except (InputError, ImportError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"it is damaged or cut short ({type(error).__name__}: {error})") from None
 
 
 def shown(text: str) -> str:
@@ -58,5 +77,16 @@ def shown(text: str) -> str:
     return repr(text if len(text) <= 40 else text[:37] + "...")
 
 
-def listed(items: list[str], most: int = 6) -> str:
-    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
+def listed(items: Sequence[Any] | np.ndarray, most: int = 6, form: Callable[[Any], str] = str) -> str:
+    return ", ".join(map(form, items[:most])) + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def quoted(names: Sequence[str]) -> str:
+    return listed(names, form=shown)
+
+
+def name_key(name: str) -> str:
+    """The same for names that differ only in case, spaces, Unicode form or single quotes."""
+    if name.isascii() and name.isalnum():
+        return name.lower()
+    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold()).strip("'")

@@ -1,211 +1,180 @@
-"""Where a table lies in a file: its delimiter, its header, and the lines that are not data."""
+"""Where a table lies in its first rows: the titles above it, its header, and a row of units."""
 
-import csv
-import io
 import re
 from collections import Counter
-from collections.abc import Iterator
-from itertools import islice, pairwise
+from collections.abc import Iterable
+from itertools import pairwise
 from typing import NamedTuple
 
-from .common import InputError, Reading, listed, shown
-from .numbers import is_missing, is_number, split_unit, styles_of, value_of
+from .common import InputError, Reading, listed
+from .header import Top, holds_expected, is_header
+from .numbers import is_missing, is_number, is_whole
+from .records import Row, tidy
 
-SAMPLE = 200
-_PADDING = " \t\u00a0\u200b\u2009\u202f\u3000\ufeff\n"
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
-
-
-class Row(NamedTuple):
-    number: int  # as an editor or a spreadsheet shows it
-    cells: list[str]
+#: The rows that guesses are made from. Of long ones there are fewer, down to the least.
+SAMPLE_ROWS, SAMPLE_CELLS, LEAST_SAMPLE_ROWS = 200, 1_000_000, 4
+#: Of a wide table's columns, guesses look at so many of the first and of the last.
+_FIRST_COLUMNS, _LAST_COLUMNS = 100, 20
+_ROWS_TYPED = 20
+_BRACKETED = re.compile(r"[(\[].*[)\]]")
 
 
 class Layout(NamedTuple):
     header: list[str] | None  # one a column
-    first: int  # the number of the first row of data
+    first: int  # the number of the first row below it
     width: int
 
 
-def tidy(cell: str) -> str:
-    return cell.strip(_PADDING)
+def sample_of(rows: Iterable[Row]) -> list[Row]:
+    sample, cells = [], 0
+    for row in rows:
+        sample.append(row)
+        cells += len(row.cells)
+        if len(sample) == SAMPLE_ROWS or (cells > SAMPLE_CELLS and len(sample) >= LEAST_SAMPLE_ROWS):
+            break
+    return sample
 
 
-def split_rows(text: str, delimiter: str) -> Iterator[Row]:
-    """The rows that are not empty. The delimiter " " is any run of blanks."""
-    lines: Iterator[str] = io.StringIO(text)
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
-    reader, number = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
-    try:
-        for cells in reader:
-            if reader.line_num - number > 20:
-                raise csv.Error("a quote is never closed")
-            if any(cells := [tidy(cell) for cell in cells]):
-                yield Row(number, cells)
-            number = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"row {number} cannot be split ({error}); mend its quotes, or use --delimiter") from None
+def filled(row: Row) -> int:
+    return len(row.cells) - row.cells.count("")
 
 
-def find_delimiter(text: str, reading: Reading) -> str:
-    """The one that gives most rows the same number of cells."""
-    if reading.delimiter is not None:
-        return reading.delimiter
-    if declared := re.match(r'"?sep=(.)"?\n', text):
-        return declared[1]
-    head = "".join(islice(io.StringIO(text), SAMPLE))
-    best, best_share = ";" if reading.decimal == "," else ",", 0.5
-    for delimiter in "\t;|, ":  # commas and blanks also occur inside cells, so they lose ties
-        if delimiter not in head or (delimiter == reading.decimal and '"' not in head):
-            continue
-        rows: list[Row] = []
-        try:
-            rows.extend(row for row in split_rows(head, delimiter) if not row.cells[0].startswith("#"))
-        except InputError:
-            if not rows:
-                continue
-        widths = [len(row.cells) for row in rows]
-        width, count = Counter(widths[len(widths) // 3 :] or [0]).most_common(1)[0]
-        share = (count / len(widths[len(widths) // 3 :]) + widths.count(width) / len(widths) / 100) if width > 1 else 0
-        if share > best_share + 1e-9 and not (delimiter == " " and best_share > 0.75):
-            best, best_share = delimiter, share
-    if best != ",":
-        reading.note(f"cells are separated by {'blanks' if best == ' ' else repr(best)}; --delimiter sets another")
-    return best
-
-
-def _filled(row: Row) -> int:
-    return sum(map(bool, row.cells))
-
-
-def _length(row: Row) -> int:
+def length(row: Row) -> int:
     """Without empty cells at the end."""
-    return max((place + 1 for place, cell in enumerate(row.cells) if cell), default=0)
+    return next((place for place in range(len(row.cells), 0, -1) if row.cells[place - 1]), 0)
 
 
-def find_layout(sample: list[Row], reading: Reading, target: str | None = None) -> Layout:
-    """From the first rows of the file. A header that holds `target` is surely one."""
-    if not sample:
-        raise InputError("it is empty")
-    body = [row for row in sample[len(sample) // 3 :] if not row.cells[0].startswith("#")] or sample[-1:]
-    width = max(Counter(len(row.cells) for row in body).most_common(), key=lambda pair: pair[::-1])[0]
-    body = [row for row in body if len(row.cells) == width]
-    used = [place for place in range(width) if any(row.cells[place] for row in body)]
-    numeric = [place for place in used if 2 * sum(is_number(row.cells[place]) for row in body[-20:]) >= len(body[-20:])]
+class Survey:
+    """What the later rows of a sample, which are surely data, tell of the columns."""
 
-    def aligned(row: Row) -> list[str]:
+    def __init__(self, sample: list[Row], reading: Reading) -> None:
+        if not sample:
+            raise InputError("it is empty" if not reading.header_row else f"--header-row {reading.header_row} is empty")
+        self._sample, self._reading = sample, reading
+        later = sample[max(len(sample) // 3, bool(reading.header_row)) :]
+        body = [row for row in later if not row.cells[0].startswith("#")] or later or sample
+        self.width = max(Counter(len(row.cells) for row in body).items(), key=lambda pair: pair[::-1])[0]
+        self._body = body = [row for row in body if len(row.cells) == self.width]
+        first = range(min(self.width, _FIRST_COLUMNS))
+        self._places = [*first, *range(max(len(first), self.width - _LAST_COLUMNS), self.width)]
+        self._used = [place for place in self._places if any(row.cells[place] for row in body)] or [0]
+        self.numeric = [place for place in self._used if self._is_numeric(place)]
+
+    def _is_numeric(self, place: int) -> bool:
+        cells = [row.cells[place] for row in self._body if not is_missing(row.cells[place], self._reading.missing)]
+        return 0 < len(cells[-_ROWS_TYPED:]) <= 2 * sum(map(is_number, cells[-_ROWS_TYPED:]))
+
+    def aligned(self, row: Row) -> list[str]:
+        return ([""] * self._lacks_corner(row) + row.cells + [""] * self.width)[: self.width]
+
+    def _lacks_corner(self, row: Row) -> bool:
         """R leaves out the header cell above its row names."""
-        short = len(row.cells) == width - 1 and used[-1] == width - 1 and width > 1
-        return ([""] * short + row.cells + [""] * width)[:width]
+        return 0 < len(row.cells) == self.width - 1 == self._used[-1]
 
-    def words(row: Row) -> list[str]:
-        cells = aligned(row)
-        return [cells[j] for j in numeric if not is_number(cells[j]) and not is_missing(cells[j], reading.missing)]
+    def words(self, row: Row) -> list[str]:
+        """Its cells that are out of place in a column of numbers."""
+        cells, missing = self.aligned(row), self._reading.missing
+        return [cells[j] for j in self.numeric if not is_number(cells[j]) and not is_missing(cells[j], missing)]
 
-    if reading.header_row == 0:
-        return Layout(None, sample[0].number, width)
-    if reading.header_row is not None:
-        start = next((k for k, row in enumerate(sample) if row.number == reading.header_row), None)
-        if start is None:
-            raise InputError(f"--header-row {reading.header_row} is empty, or not among the first {SAMPLE} rows")
-        return Layout(aligned(sample[start]), reading.header_row + 1, max(width, 1))
-    start = 0
-    for row, following in pairwise(sample):
-        has_data = bool(numeric) and not words(row) and len(row.cells) >= width and any(map(is_number, row.cells))
-        outdone = (
-            bool(numeric)
-            and len(words(following)) == len(numeric)
-            and (_filled(row) < _filled(following) or len(used) == 1)
-        )
-        lone = _filled(row) == 1 and (
+    def _has_data(self, row: Row) -> bool:
+        is_whole_row = len(row.cells) >= self.width and not self.words(row)
+        return is_whole_row and any(is_number(row.cells[place]) for place in self.numeric)
+
+    def _is_title(self, row: Row, following: Row) -> bool:
+        used, width = self._used, self.width
+        is_outdone = 0 < len(self.words(following)) == len(self.numeric) and not self.is_units(following, under=row)
+        is_outdone &= filled(row) < filled(following) or len(used) == 1
+        is_lone = filled(row) == 1 and (
             len(used) > 2 or (len(used) == 2 and bool(row.cells[0]) and len(row.cells) == width)
         )
-        remark = row.cells[0].startswith(("#", "sep=")) and (words(following) or _length(row) < used[-1] + 1)
-        if has_data or not (
-            outdone or lone or remark or (len(row.cells) < width - 1 and not any(map(is_number, row.cells[:1])))
-        ):
-            break
-        start += 1
-    if start:
-        reading.note(f"skipped row {listed([str(row.number) for row in sample[:start]])} above the table")
-    top = sample[start]
-    if top.cells[0].startswith("#") and top.cells[0] != "#":  # as NumPy writes a header
-        top = Row(top.number, [tidy(top.cells[0][1:]), *top.cells[1:]])
-    elif top.cells[0] == "#" and len(top.cells) > width:
-        top = Row(top.number, top.cells[1:])
-    if numeric and not _is_header(top, aligned(top), words(top), numeric, body, target):
-        reading.note(
-            f"no header, so the columns are x1 to x{width}; if row {top.number} is one, use --header-row {top.number}"
-        )
-        return Layout(None, top.number, width)
-    if _length(top) > width:
-        raise InputError(
-            f"row {top.number} has {_length(top)} names, but the rows below have {width} cells; "
-            "see --header-row and --delimiter"
-        )
-    return Layout(aligned(top), top.number + 1, width)
+        is_remark = row.cells[0].startswith(("#", "sep=")) and bool(self.words(following) or length(row) <= used[-1])
+        is_short = len(row.cells) < width - 1 and not is_number(row.cells[0])
+        return not self._has_data(row) and (is_outdone or is_lone or is_remark or is_short)
 
+    def is_caption(self, row: Row) -> bool:
+        """A title beyond doubt, whatever follows it."""
+        return len(row.cells) < self.width - 1 or (filled(row) == 1 and self.width > 2)
 
-def _is_header(
-    top: Row, cells: list[str], words: list[str], numeric: list[int], body: list[Row], target: str | None
-) -> bool:
-    numbers = [value_of(cells[j], styles_of(cells[j])[0]) for j in numeric if is_number(cells[j])]
-    counting = (
-        len(numbers) >= (3 if words else 2) and numbers[0] in (0, 1) and all(b == a + 1 for a, b in pairwise(numbers))
-    )
-    if not words:  # pandas names columns 0, 1, 2, ...
-        whole = all(split_unit(row.cells[j])[0].lstrip("-").isdigit() for row in body[:20] for j in numeric)
-        if not counting or numbers[0] != 0 or whole:
-            return False
-        return True if cells[0] == "" or len(numbers) > 3 else _refuse_to_guess(top, "0, 1, ...")
-    steps = [b - a for a, b in pairwise(numbers)]
-    ordered = len(steps) >= 3 and (min(steps) > 0 or max(steps) < 0)  # wavelengths or years
-    named = target is not None and target.casefold().strip() in (word.casefold() for word in words)
-    if len(words) > len(numbers) or ordered or named or counting:
-        return True
-    return _refuse_to_guess(top, f"numbers beside {shown(words[0])} in column {cells.index(words[0]) + 1}")
+    def start(self) -> int:
+        """The place in the sample of the header, or else of the first data."""
+        start = next((k for k, pair in enumerate(pairwise(self._sample)) if not self._is_title(*pair)), None)
+        start = len(self._sample) - 1 if start is None else start
+        for place, row in enumerate(self._sample[start:], start):
+            if self._has_data(row) or not self.numeric:
+                break
+            if holds_expected(row, self._reading):
+                return place
+        return start
 
+    def is_units(self, row: Row, under: Row) -> bool:
+        """Such as `kg, m, s`. One stray word in a row of data, or the same in each column, is not."""
+        words = self.words(row)
+        is_bracketed = bool(words) and all(map(_BRACKETED.fullmatch, words))
+        has_names_above = filled(under) >= filled(row) and len(self.words(under)) >= len(words)
+        has_number = any(is_number(self.aligned(row)[place]) for place in self.numeric)
+        return has_names_above and not has_number and (is_bracketed or len(set(words)) > 1)
 
-def _refuse_to_guess(top: Row, content: str) -> bool:
-    raise InputError(
-        f"row {top.number} holds {content}, so it may be a header or data; "
-        f"use --header-row {top.number}, or --header-row 0 for no header"
-    )
+    def top(self, row: Row) -> Top:
+        below = [other.cells for other in self._body_from(row)]
+        cut = [[cells[place] for place in self._places] for cells in (self.aligned(row), *below)]
+        return Top(row.number, cut[0], cut[1:], [self._places.index(place) for place in self.numeric])
 
+    def _body_from(self, top: Row) -> list[Row]:
+        return [row for row in self._sample if row.number > top.number and len(row.cells) == self.width]
 
-def data_rows(rows: list[Row], layout: Layout, reading: Reading) -> list[Row]:
-    """Each with exactly `width` cells; remarks, repeated headers and footers are dropped."""
-    width, dropped = layout.width, []
-    rows = [row for row in rows if row.number >= layout.first]
-    names = [name for name in layout.header or () if name]
-    while len(rows) > 1 and width > 1:
-        first = next(cell for cell in rows[-1].cells if cell)
-        summary = _SUMMARY.fullmatch(first) and not any(first in row.cells for row in rows[:-1])
-        remark = not any(map(is_number, rows[-1].cells)) and _filled(rows[-1]) < min(
-            _filled(row) for row in rows[:20][:-1]
-        )
-        if not (summary or (remark and not is_missing(first, reading.missing))):
-            break
-        dropped.append(rows.pop().number)
-    kept = []
-    for row in rows:
-        remark = (
-            row.cells[0].startswith("#")
-            and row.cells[0].lower() != "#n/a"
-            and (len(row.cells) != width or _filled(row) == 1)
-        )
-        if remark or (names and names[0] in row.cells and [cell for cell in row.cells if cell] == names):
-            dropped.append(row.number)
-        elif len(row.cells) == width:
-            kept.append(row)
-        elif len(row.cells) > width and _length(row) <= width:
-            kept.append(Row(row.number, row.cells[:width]))
-        else:
+    def names(self, top: Row) -> list[str]:
+        labels = [row.cells[0] for row in self._body_from(top)]
+        has_row_names = len(set(labels)) == len(labels) and all(is_whole(c) or not is_number(c) for c in labels)
+        lacks_a_name = len(top.cells) <= self._used[-1] and not (self._lacks_corner(top) and has_row_names)
+        if length(top) > self.width or lacks_a_name:
             raise InputError(
-                f"row {row.number} has {len(row.cells)} cells, where the table has {width} columns; "
-                "mend it, or check --delimiter and --header-row"
+                f"row {top.number} has {length(top)} names, but the rows below have {self.width} columns; "
+                "mend it, or see --header-row and --delimiter"
             )
-    if dropped:
-        reading.note(f"dropped row {listed(list(map(str, sorted(dropped))))}: a remark, a total or a repeated header")
-    return kept
+        return self.aligned(top)
+
+
+def find_layout(sample: list[Row], reading: Reading) -> Layout:
+    """The sample starts at the header's row, if a flag names that."""
+    survey = Survey(sample, reading)
+    if reading.header_row == 0:
+        return Layout(None, 1, survey.width)
+    if reading.header_row is not None and sample[0].number != reading.header_row:
+        raise InputError(f"--header-row {reading.header_row} is empty")
+    start = 0 if reading.header_row else survey.start()
+    note_titles(sample[:start], reading)
+    top = _without_remark_sign(sample[start], survey.width)
+    is_named = bool(reading.header_row) or not survey.numeric or holds_expected(top, reading)
+    if not is_named and not is_header(survey.top(top), reading):
+        columns = f"the columns are x1 to x{survey.width}"
+        reading.note(f"no header, so {columns}; if row {top.number} is one, use --header-row {top.number}")
+        return Layout(None, top.number if start or survey.width == 1 else 1, survey.width)
+    if not is_named and 2 * len(survey.words(top)) < len(survey.numeric):
+        reading.note(f"row {top.number} holds numbers, and is read as the header; --header-row 0 makes it data")
+    last = top
+    if len(sample) > start + 2 and survey.is_units(sample[start + 1], under=top):
+        last = sample[start + 1]
+        reading.note(f"skipped row {last.number}, under the header: it holds units or more names, and no number")
+    return Layout(survey.names(top), last.number + 1, survey.width)
+
+
+def note_titles(titles: list[Row], reading: Reading) -> None:
+    if titles:
+        reading.note(f"skipped row {listed([row.number for row in titles])} above the table")
+
+
+def require_width(row: Row, width: int, least: int) -> None:
+    """Empty cells at its end do not count."""
+    if length(row) > width or len(row.cells) < least:
+        raise InputError(
+            f"row {row.number} has {len(row.cells)} cells, where the table has {width} columns; "
+            "mend it, or check --delimiter and --header-row"
+        )
+
+
+def _without_remark_sign(top: Row, width: int) -> Row:
+    """NumPy writes a header as a remark."""
+    first, *others = top.cells
+    if first.startswith("#") and first != "#":
+        return Row(top.number, [tidy(first[1:]), *others])
+    return Row(top.number, others) if first == "#" and len(top.cells) > width else top

@@ -1,7 +1,6 @@
-"""Bytes from a file or standard input: unpacked if compressed, and decoded if text."""
+"""Bytes from a file or standard input, unpacked if they are compressed. They can be read more than once."""
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
@@ -9,57 +8,90 @@ import re
 import sys
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import IO, Any
 
-from .common import TEXT_GROWTH, InputError, Reading, require_room
+from .common import InputError, require_room
 
-_PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-_BINARY = (b"\x93NUMPY", b"MATLAB", b"PK\x03\x04")
-_CHUNK = 1 << 22
+ZIP = b"PK\x03\x04"
+_PACKERS: dict[bytes, Any] = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9](1AY|\x17rE)": bz2.open, rb"\xfd7zXZ": lzma.open}
+_HEAD_BYTES, _CHUNK_BYTES = 1 << 12, 1 << 22
 
 
-def peek(stream: IO[bytes], size: int = 512) -> bytes:
-    head = stream.read(size)
-    stream.seek(0)
-    return head
+class Source:
+    def __init__(self, path: str) -> None:
+        self._path, self._held = path, None
+        self._unpack: Callable[[IO[bytes]], IO[bytes]] | None = None
+        #: The share of the file that its latest reader has passed.
+        self.share = 0.0
+        with open(sys.stdin.fileno() if path == "-" else path, "rb", closefd=path != "-") as file:
+            if path == "-" or not file.seekable():
+                self._held = b"".join(_within_room(iter(lambda: file.read(_CHUNK_BYTES), b""), "the input"))
+        with self._stored() as stored:
+            self._unpack = _unpacker(stored)
+        #: The start of the content.
+        self.head = next(self.chunks(lambda: _HEAD_BYTES), b"")
+
+    @property
+    def plain_path(self) -> str | None:
+        """Where the content lies as it is, so that it can be mapped or read in any order."""
+        return self._path if self._held is None and self._unpack is None else None
+
+    def _stored(self) -> IO[bytes]:
+        return open(self._path, "rb") if self._held is None else io.BytesIO(self._held)
+
+    def chunks(self, size: Callable[[], int] = lambda: _CHUNK_BYTES) -> Iterator[bytes]:
+        """The content from its start. `size` is asked before each chunk."""
+        with self._stored() as stored:
+            total = stored.seek(0, io.SEEK_END)
+            stored.seek(0)
+            with _unpacking(self._unpack is not None):
+                stream = stored if self._unpack is None else self._unpack(stored)
+                while chunk := stream.read(size()):
+                    self.share = min(1.0, stored.tell() / max(total, 1))
+                    yield chunk
+
+    def seekable(self) -> IO[bytes]:
+        """All of the content. What is compressed is measured first, and then unpacked into memory."""
+        if self._unpack is None:
+            return self._stored()
+        for _ in _within_room(self.chunks(), "unpacked, it"):
+            pass
+        return io.BytesIO(b"".join(self.chunks()))
 
 
-def _chunks(stream: IO[bytes], what: str) -> Iterator[bytes]:
-    total, growth = 0, 0
-    while chunk := stream.read(_CHUNK):
-        growth = growth or (2 if chunk.startswith(_BINARY) else TEXT_GROWTH)
+def _within_room(chunks: Iterator[bytes], what: str) -> Iterator[bytes]:
+    total = 0
+    for chunk in chunks:
         total += len(chunk)
-        require_room(growth * total, what)
+        require_room(2 * total, what)  # once as bytes, and once as numbers
         yield chunk
 
 
 @contextmanager
-def opened(path: str) -> Iterator[IO[bytes]]:
-    """A seekable stream of the content. It is the file itself only if that is plain and seekable."""
-    with open(sys.stdin.fileno() if path == "-" else path, "rb", closefd=path != "-") as file:
-        stream: IO[bytes] = file
-        if path == "-" or not file.seekable():
-            stream = io.BytesIO(b"".join(_chunks(file, "the input")))
-        head = peek(stream)
-        packer = next((packer for magic, packer in _PACKERS.items() if head.startswith(magic)), None)
-        if packer is not None:
-            try:
-                for _ in _chunks(packer.open(stream), "unpacked, it"):  # measure first, keeping nothing
-                    pass
-                stream.seek(0)
-                stream = io.BytesIO(packer.open(stream).read())
-            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-                raise InputError(f"the compressed data is damaged or cut short ({error})") from None
-        yield stream
+def _unpacking(is_packed: bool) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        if not is_packed:
+            raise
+        raise InputError(f"the compressed data is damaged or cut short ({error})") from None
+
+
+def _unpacker(stored: IO[bytes]) -> Callable[[IO[bytes]], IO[bytes]] | None:
+    """A zip archive of one file counts as that file, unless it is an .npz."""
+    head = stored.read(16)
+    if not head.startswith(ZIP):
+        return next((packer for magic, packer in _PACKERS.items() if re.match(magic, head)), None)
+    try:
+        with zipfile.ZipFile(stored) as archive:
+            names = [name for name in archive.namelist() if not re.search(r"/$|^__MACOSX/|\.DS_Store$", name)]
+    except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError):
+        return None  # the reader of archives says what is wrong
+    if len(names) != 1 or names[0].endswith(".npy") or names[0].startswith("xl/"):
+        return None
+    return lambda stream: zipfile.ZipFile(stream).open(names[0])
 
 
 def zip_members(stream: IO[bytes]) -> list[str]:
@@ -69,34 +101,3 @@ def zip_members(stream: IO[bytes]) -> list[str]:
     require_room(sum(item.file_size * (1 if item.filename.endswith(".npy") else 4) for item in members), "unpacked, it")
     stream.seek(0)
     return [item.filename for item in members]
-
-
-def decoded(stream: IO[bytes], reading: Reading) -> str:
-    """With every line ending as \\n."""
-    require_room(TEXT_GROWTH * stream.seek(0, io.SEEK_END), "parsed, this text", "; save it as .npy, which is mapped")
-    stream.seek(0)
-    data = stream.read()
-    encoding = reading.encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and len(head := data[:4096]) >= 4:
-        even, odd = head[0::2].count(0), head[1::2].count(0)
-        if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
-            encoding = "utf-16-le" if odd > even else "utf-16-be"
-            reading.note(f"read as {encoding}, which it does not declare; --encoding sets another")
-    try:
-        text = data.decode(encoding or "utf-8")
-    except LookupError:
-        raise InputError(f"--encoding {encoding} is not a known text encoding") from None
-    except UnicodeError as error:
-        if encoding is not None:
-            raise InputError(f"it is not valid {encoding} ({error}); name its encoding with --encoding") from None
-        lenient = data.decode("utf-8", errors="replace")
-        if len(re.findall("[^\\x00-\\x7f\ufffd]", lenient)) > 2 * lenient.count("\ufffd"):
-            row = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
-            raise InputError(f"it is mostly UTF-8, but row {row} is not; mend it, or use --encoding") from None
-        text = data.decode("cp1252", errors="replace")
-        if "\0" not in text:
-            reading.note("not UTF-8, so read as Windows-1252; if names look wrong, use --encoding")
-    text = text.lstrip("\ufeff").rstrip("\x1a\0")
-    if "\0" in text:
-        raise InputError("it is neither text nor a known binary format; if it is text, use --encoding")
-    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text

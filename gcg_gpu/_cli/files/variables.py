@@ -8,17 +8,14 @@ import scipy.sparse
 
 from .common import InputError, Reading, listed, shown
 from .formats import Arrays
-
-
-def numbered(content: Arrays, count: int) -> list[str]:
-    return [f"x{j}" for j in range(content.first_column, content.first_column + count)]
+from .hdf5 import loaded
 
 
 def _is_vector(value: Any) -> bool:
     return value.ndim == 1 or (value.ndim == 2 and 1 in value.shape)
 
 
-def _describe(variables: dict[str, Any]) -> str:
+def describe(variables: dict[str, Any]) -> str:
     return listed([f"{name} ({' × '.join(map(str, value.shape))})" for name, value in variables.items()], 10) or "none"
 
 
@@ -29,7 +26,7 @@ def _variable(variables: dict[str, Any], wanted: str, flag: str) -> str:
         else [name for name in variables if name.casefold() == wanted.casefold().strip()]
     )
     if len(matches) != 1:
-        raise InputError(f"{flag}: there is no variable {shown(wanted)}; there are {_describe(variables)}")
+        raise InputError(f"{flag}: there is no variable {shown(wanted)}; there are {describe(variables)}")
     return matches[0]
 
 
@@ -44,10 +41,13 @@ def _only(
     """The variable with a usual name, or else the one that could be meant."""
     if len(variables) == 1 and candidates:
         return candidates[0]
-    if name := next((name for name in usual if name in candidates), None):
-        return name
+    for name in usual:
+        if name in candidates:
+            return name
+        if len(in_groups := [other for other in candidates if other.endswith("/" + name)]) == 1:
+            return in_groups[0]
     if len(candidates) != 1:
-        raise InputError(f"name the variable that is {what} with {flag}; there are {_describe(variables)}")
+        raise InputError(f"name the variable that is {what} with {flag}; there are {describe(variables)}")
     reading.note(f"took the variable {shown(candidates[0])} as {what}; {flag} picks another")
     return candidates[0]
 
@@ -63,19 +63,23 @@ def pick_matrix(content: Arrays, wanted: str | None, reading: Reading, besides: 
     value = variables[name]
     if value.ndim not in (1, 2) or value.dtype.kind not in "fiub":
         raise InputError(f"it holds {value.dtype} in the shape {value.shape}, where a matrix of real numbers is needed")
-    return name, value[:, None] if value.ndim == 1 else value
+    value = loaded(value)
+    if value.ndim == 1:
+        return name, value[:, None]
+    return name, value.T if reading.transpose else value
 
 
-def _dense(value: Any) -> np.ndarray:
+def as_dense(value: Any) -> np.ndarray:
+    value = loaded(value)
     return value.toarray() if scipy.sparse.issparse(value) else np.asarray(value)
 
 
 def column_of(matrix: Any, place: int) -> np.ndarray:
-    return _dense((matrix.tocsc() if scipy.sparse.issparse(matrix) else matrix)[:, [place]]).ravel()
+    return as_dense((matrix.tocsc() if scipy.sparse.issparse(matrix) else loaded(matrix))[:, [place]]).ravel()
 
 
 def pick_vector(
-    variables: dict[str, Any], wanted: str | None, usual: Sequence[str], reading: Reading
+    variables: dict[str, Any], wanted: str | None, usual: Sequence[str], reading: Reading, flag: str = "--target"
 ) -> tuple[str, np.ndarray]:
     """`wanted` is a variable's name, or NAME:K for its column K, from 1."""
     if wanted is None:
@@ -90,11 +94,11 @@ def pick_vector(
     name, _, column = (wanted, "", "") if wanted in variables else wanted.partition(":")
     if len(variables) == 1 and name.isdecimal():
         name, column = next(iter(variables)), name
-    value = variables[name := _variable(variables, name, "--target")]
+    value = variables[name := _variable(variables, name, flag)]
     if _is_vector(value) and not column:
-        return name, _dense(value).ravel()
+        return name, as_dense(value).ravel()
     if value.ndim != 2 or not (column.isdecimal() and 1 <= int(column[:9]) <= value.shape[1]):
-        raise InputError(f"{_describe({name: value})} is not one column; pick one, as in --target {name}:1")
+        raise InputError(f"{describe({name: value})} is not one column; pick one, as in {flag} {name}:1")
     return f"{name}:{column}", column_of(value, int(column) - 1)
 
 
@@ -112,5 +116,5 @@ def pick_targets(
         if name == wanted or (wanted not in variables and name.casefold() == wanted.casefold())
     ]
     if len(matches) == 1 and variables[matches[0]].ndim == 2 and not _is_vector(variables[matches[0]]):
-        return matches[0], variables[matches[0]]
+        return matches[0], loaded(variables[matches[0]])
     return pick_vector(variables, wanted, usual, reading)

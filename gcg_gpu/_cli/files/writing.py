@@ -5,9 +5,11 @@ import io
 import json
 import math
 import os
+import re
 import shutil
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,8 @@ from .common import InputError
 #: The newest, which a fit has if its loss is not the squared one. All else keeps version 1, which every release reads.
 FORMAT_VERSION = 2
 RESULT_SUFFIXES = (".csv", ".json", ".npy")
+#: What would steer a terminal, or turn the text that follows around. Tabs and line breaks are text.
+_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 def check_output(path: str, flag: str, suffixes: Sequence[str], others: Iterable[str | None]) -> None:
@@ -26,7 +30,7 @@ def check_output(path: str, flag: str, suffixes: Sequence[str], others: Iterable
         raise InputError(f"{flag} {path}: the name must end in {', '.join(suffixes)}")
     real = Path(os.path.realpath(path))
     if any(other and Path(os.path.realpath(other)) == real for other in others):
-        raise InputError(f"{flag} {path} is also an input; choose another name")
+        raise InputError(f"{flag} {path} is also an input or another output; choose another name")
     if real.is_dir():
         raise InputError(f"{flag} {path} is a folder")
     if real.exists() and not os.access(real, os.W_OK):
@@ -79,19 +83,42 @@ def as_json(record: dict[str, Any]) -> str:
     return json.dumps(clean({"format_version": 1, **record}), allow_nan=False, indent=1) + "\n"
 
 
+class Number(str):
+    """A number as its file spelled it, which needs no apostrophe for its sign."""
+
+
 def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe. NaN is an empty cell."""
-
-    def cell(value: Any) -> Any:
-        if isinstance(value, str):
-            return (
-                "'" + value if value.lstrip().startswith(("=", "+", "-", "@")) or value[:1] in ("\t", "\r") else value
-            )
-        return "" if value != value else value
-
+    """NaN is an empty cell."""
     text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([cell(value) for value in row] for row in (header, *rows))
+    csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in chain([header], rows))
     return text.getvalue()
+
+
+def _cell(value: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    if not isinstance(value, str) or isinstance(value, Number):
+        return "" if value != value else value
+    is_formula = value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))
+    return "'" * is_formula + _CONTROL.sub(lambda found: repr(found[0])[1:-1], value)
+
+
+def unlike(names: Sequence[str], ours: Collection[str]) -> list[str]:
+    """A user's name that is also one of ours gets a prime."""
+    names, taken = list(names), {*names, *ours}
+    for place in [place for place, name in enumerate(names) if name in ours]:
+        while names[place] in taken:
+            names[place] += "'"
+        taken.add(names[place])
+    return names
+
+
+def _write_text(path: str, text: str) -> None:
+    """Without a byte-order mark, Excel reads other letters than ASCII in a local code page."""
+    write_whole(path, text.encode("ascii" if text.isascii() else "utf-8-sig", errors="replace"))
+
+
+def write_csv(path: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    _write_text(path, as_csv(header, rows))
 
 
 def write_result(
@@ -107,6 +134,4 @@ def write_result(
         np.save(buffer := io.BytesIO(), vector, allow_pickle=False)
         write_whole(path, buffer.getvalue())
     else:
-        text = as_json(record) if suffix == ".json" else as_csv(header, rows)
-        # Without a byte-order mark, Excel reads other letters than ASCII in a local code page.
-        write_whole(path, text.encode("ascii" if text.isascii() else "utf-8-sig", errors="replace"))
+        _write_text(path, as_json(record) if suffix == ".json" else as_csv(header, rows))
