@@ -30,6 +30,7 @@ PARTS = {
     "growth": "scaling",
     "huge": "scaling",
     "reading": "scaling",
+    "csv": "reading",
     "table1": "paper_tables",
     "table2": "paper_tables",
     "disk": "out_of_core",

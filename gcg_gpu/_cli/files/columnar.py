@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..._extras import require
-from .columns import COPIES, TOO_LARGE, Columns, stacked
+from .columns import COPIES, TOO_LARGE, Columns, Rows
 from .common import InputError, Reading, foreign_reader, quoted, require_room
-from .parsers import JOINT
+from .parsers import JOINT, joined_cells
 from .records import tidy
 from .source import Source
 from .table import Table
@@ -76,42 +76,44 @@ def _table(schema: Any, batches: Batches, reading: Reading) -> Table:
     if reading.transpose:
         raise InputError("--transpose does not apply to Parquet or Feather; save it turned, or as CSV")
     fields, names = _usable_fields(schema, reading), schema.names
+    if not fields:
+        raise InputError("it has no column of numbers or text")
     declared = {place for place, k in enumerate(fields) if _kind(schema.field(k)) == "text"}
 
     def read_text(places: Collection[int]) -> dict[int, list[str]]:
         texts: dict[int, list[str]] = {place: [] for place in places}
         with foreign_reader():
-            for batch in _filled(batches, reading):
+            for _, batch in _filled(batches, reading):
                 for place, parts in texts.items():
                     parts.append(_text(batch.column(fields[place])))
         return texts
 
-    parts, size = [], 0
+    rows, size = Rows(len(fields)), 0
     texts: dict[int, list[str]] = {place: [] for place in declared}
-    for batch in _filled(batches, reading):
+    for share, batch in _filled(batches, reading):
         size += COPIES * 8 * batch.num_rows * len(fields)
         require_room(size, "this table", TOO_LARGE)
-        parts.append(np.zeros((batch.num_rows, len(fields)), order="F"))
+        part = np.zeros((batch.num_rows, len(fields)), order="F")
         for place, column in enumerate(map(batch.column, fields)):
             if place in declared:
                 texts[place].append(_text(column))
                 size += len(texts[place][-1])
             else:
-                parts[-1][:, place] = column.cast("float64", safe=False).to_numpy(zero_copy_only=False)
-    if not parts or not fields:
+                part[:, place] = column.cast("float64", safe=False).to_numpy(zero_copy_only=False)
+        rows.add(part, share)
+    if not len(values := rows.whole):
         raise InputError("it has no rows of data")
-    values = stacked(parts)
     is_plain = ~np.isinf(values).any(axis=0)
     is_plain[list(declared)] = False
     columns = Columns(np.arange(1, len(values) + 1), values, is_plain, texts, mark=".")
     return Table([tidy(names[k]) for k in fields], columns, read_text, reading, declared=declared)
 
 
-def _filled(batches: Batches, reading: Reading) -> Iterator[Any]:
+def _filled(batches: Batches, reading: Reading) -> Iterator[tuple[float, Any]]:
     for share, batch in batches():
         reading.advance(share)
         if batch.num_rows:
-            yield batch
+            yield share, batch
 
 
 def _text(column: Any) -> str:
@@ -119,5 +121,5 @@ def _text(column: Any) -> str:
     pa, compute = _arrow(), _arrow(".compute")
     if pa.types.is_boolean(column.type):
         column = compute.if_else(column, "True", "False")
-    cells = compute.replace_substring(column.cast("large_string"), JOINT, "\ufffd")
-    return JOINT.join(cells.fill_null("").to_numpy(zero_copy_only=False))
+    cells = compute.replace_substring(column.cast("string"), JOINT, "\ufffd")
+    return joined_cells(cells.fill_null(""))

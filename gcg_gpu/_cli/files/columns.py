@@ -6,25 +6,29 @@ and a library's parser takes the blocks that agree. One that does not is looked 
 
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import closing
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._backend.threads import in_threads
 from .body import Body
-from .common import InputError, Reading, require_room
+from .common import InputError, Reading, reading_threads, require_room, room
 from .labels import Labels
 from .numbers import PLAIN, depends_on_style, is_missing, is_whole, may_group_by_dots, shapes_of, styles_of, values_of
-from .parsers import JOINT, Expectation, Parsed, parse
+from .parsers import JOINT, Expectation, Parsed, by_arrow, by_numpy, is_for_arrow
 from .records import Block, Dialect
 
 #: The cells at the start of a table that are looked at one by one.
-FIRST_CELLS = 50_000
+FIRST_CELLS = 10_000
 MAX_TEXT_COLUMNS = 50_000
 #: Numbers are held twice at the peak: as the table, and as X.
 COPIES = 2
 #: An estimate of the whole from a part of the file is trusted within this factor.
 _FORECAST_ERROR = 2
+#: Pages that are never written cost nothing, so room is made for more rows than are foreseen, or than there are.
+_SLACK, _GROWTH = 1.5, 1.25
 _PADDED = re.compile("0[01]+")
 TOO_LARGE = "; save it as .npy or HDF5, which are streamed"
 
@@ -56,35 +60,44 @@ class Gatherer:
 
     def columns(self, blocks: Iterable[Block], text: Collection[int], share: Callable[[], float]) -> Columns:
         """A column that turns out to be text only after the first cells is not plain, and has no text either."""
-        rows, values, size = [], [], 0
+        rows, values, size = [], Rows(len(self._is_text)), 0
         texts: dict[int, list[str]] | None = None
         for numbers, places, parsed in self.parts(blocks, text):
             texts = {place: [] for place in places} if texts is None else texts
             for place, cells in zip(places, parsed.texts, strict=True):
                 texts.get(place, []).append(cells)
-            rows.append(numbers)
-            values.append(parsed.values)
             size += COPIES * (parsed.values.nbytes + numbers.nbytes) + sum(map(len, parsed.texts))
             require_room(max(size, size / share() / _FORECAST_ERROR), "this table", TOO_LARGE)
+            rows.append(numbers)
+            values.add(parsed.values, share())
         if texts is None:
             raise InputError("it has no rows of data")
         mark = self._mark if self._is_mark_shown else None
-        whole = stacked(values)
-        return Columns(np.concatenate(rows), whole, ~self._is_text, texts, mark, self._body.voids, self._padded)
+        return Columns(np.concatenate(rows), values.whole, ~self._is_text, texts, mark, self._body.voids, self._padded)
 
     def parts(self, blocks: Iterable[Block], text: Collection[int]) -> Iterator[tuple[np.ndarray, list[int], Parsed]]:
         """For each block: its rows' numbers, the places of the columns of text, and the cells."""
         self._is_text[list(text)] = True
-        width, blocks = len(self._is_text), self._body.blocks(blocks)
+        blocks = self._body.blocks(blocks)
         if (first := next(blocks, None)) is None:
             return
-        first, second = first.split(max(1, FIRST_CELLS // width))
-        for block in chain([first], [second] if second.text else [], blocks):
-            parsed = None
-            if block is not first:
-                parsed = parse(block, self._dialect, Expectation(width, self._text(), self._mark, sorted(self._gaps)))
-            parsed = parsed or self._cell_by_cell(block)
-            yield block.numbers, self._text(), parsed
+        first, second = first.split(max(1, FIRST_CELLS // len(self._is_text)))
+        parsed = self._cell_by_cell(first)
+        yield first.numbers, self._text(), parsed
+        jobs = ((block, self._expectation()) for block in chain([second] if second.text else [], blocks))
+        with closing(in_threads(self._ahead, jobs, reading_threads())) as done:
+            for block, assumed, found in done:
+                if assumed != (expected := self._expectation()):  # an earlier block has taught more since
+                    found = self._ahead((block, expected))[2]
+                parsed = found or by_numpy(block, self._dialect, expected) or self._cell_by_cell(block)
+                yield block.numbers, self._text(), parsed
+
+    def _expectation(self) -> Expectation:
+        return Expectation(len(self._is_text), self._text(), self._mark, sorted(self._gaps))
+
+    def _ahead(self, job: tuple[Block, Expectation]) -> tuple[Block, Expectation, Parsed | None]:
+        block, expected = job
+        return block, expected, by_arrow(block, self._dialect, expected) if is_for_arrow(block) else None
 
     def _text(self) -> list[int]:
         return np.flatnonzero(self._is_text).tolist()
@@ -139,12 +152,21 @@ def _where(shapes: Labels, test: Callable[[str], object]) -> np.ndarray:
     return np.array([bool(test(shape)) for shape in shapes.levels], dtype=bool)[shapes.codes]
 
 
-def stacked(parts: list[np.ndarray]) -> np.ndarray:
-    """By columns if they are long. The list is emptied on the way, so that the numbers are held once."""
-    count, width = sum(map(len, parts)), parts[0].shape[1]
-    whole = np.empty((count, width), order="F" if count > width else "C")
-    while parts:
-        part = parts.pop()
-        whole[count - len(part) : count] = part
-        count -= len(part)
-    return whole
+class Rows:
+    """A matrix that grows by blocks of rows. It is laid out for the whole file, so that it is written once."""
+
+    def __init__(self, width: int) -> None:
+        self._buffer, self._count = np.empty((0, width)), 0
+
+    @property
+    def whole(self) -> np.ndarray:
+        return self._buffer[: self._count]
+
+    def add(self, block: np.ndarray, share: float) -> None:
+        """About this share of the file has been read."""
+        count, width = self._count + len(block), block.shape[1]
+        if count > len(self._buffer):
+            forecast = max(count * _GROWTH, min(count / share * _SLACK, room() / COPIES / 8 / width))
+            kept, self._buffer = self.whole, np.empty((int(forecast), width), order="F" if forecast > width else "C")
+            self._buffer[: len(kept)] = kept
+        self._buffer[self._count : count], self._count = block, count

@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 
 from ..._backend.memory import memory_bytes
+from ..._backend.threads import usable_cpus
 
 #: What a solve needs for each row and each column, beside the matrix.
 BYTES_A_COORDINATE = 400
 #: What a byte of text can grow to if it is parsed in one piece.
 TEXT_GROWTH = 16
+#: One thread splits the text for all of them, and cannot keep more busy.
+_MOST_THREADS = 4
 
 
 class InputError(ValueError):
@@ -45,6 +48,10 @@ class Reading:
     keeps_sparse_rows: bool = False
     #: True for a QP's matrix, whose first row may well be in order, or far from the others.
     is_square: bool = False
+
+
+def reading_threads() -> int:
+    return min(usable_cpus(), _MOST_THREADS)
 
 
 def room() -> float:

@@ -4,6 +4,9 @@ import codecs
 import re
 from collections.abc import Iterator
 
+import numpy as np
+
+from .characters import NEWLINE, line_count, narrow_codes_of
 from .common import TEXT_GROWTH, InputError, Reading, require_room
 from .source import Source
 
@@ -15,7 +18,7 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 #: A piece holds about this many lines, within these sizes. Parsers pay for each column of each piece.
-PIECE_LINES, LEAST_PIECE_BYTES, MOST_PIECE_BYTES = 4000, 1 << 20, 1 << 23
+PIECE_LINES, LEAST_PIECE_BYTES, MOST_PIECE_BYTES = 4000, 1 << 21, 1 << 23
 #: DOS ended a file with the first, and some programs pad one with the second.
 _FILLERS = "\x1a\0"
 
@@ -24,12 +27,13 @@ def pieces(source: Source, reading: Reading) -> Iterator[str]:
     """Whole lines, each ending in \\n."""
     decoder, size, rest = _Decoder(source.head, reading), LEAST_PIECE_BYTES, ""
     for chunk in source.chunks(lambda: size):  # noqa: B023  (it is to see the latest size)
+        lines_before = decoder.lines
         text = rest + decoder.decode(chunk)
         end = text.rfind("\n") + 1 or text.rstrip("\r").rfind("\r") + 1  # \r may be the half of \r\n
         text, rest = _checked(text[:end]), text[end:]
         require_room(TEXT_GROWTH * len(rest), "parsed, one line")
         _checked(rest.rstrip(_FILLERS)[:LEAST_PIECE_BYTES])
-        line_bytes = len(chunk) // (text.count("\n", 0, LEAST_PIECE_BYTES) * max(1, len(text) // LEAST_PIECE_BYTES) + 1)
+        line_bytes = len(chunk) // (decoder.lines - lines_before + 1)
         size = max(LEAST_PIECE_BYTES, min(MOST_PIECE_BYTES, PIECE_LINES * line_bytes), len(rest))
         if text:
             yield text
@@ -52,9 +56,10 @@ def _checked(text: str) -> str:
         raise InputError("it is neither text nor a known binary format; if it is text, use --encoding")
     if "\r" not in text:
         return text
-    bare = text.replace("\r", "")  # \r\n, or the \r\r\n of a CSV that was written in text mode
-    if len(text) - len(bare) == text.count("\r\n"):
-        return bare
+    codes = narrow_codes_of(text + " ")
+    if (codes[np.flatnonzero(codes == ord("\r")) + 1] == NEWLINE).all():
+        return text.replace("\r", "")
+    # A CSV that was written in text mode has \r\r\n.
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -63,7 +68,7 @@ class _Decoder:
 
     def __init__(self, head: bytes, reading: Reading) -> None:
         self._note, self._encoding = reading.note, reading.encoding or _encoding_of(head, reading)
-        self._lines, self._is_at_start, self._has_utf8 = 0, True, False
+        self.lines, self._is_at_start, self._has_utf8 = 0, True, False
         try:
             b"\0\0\0\0".decode(self._encoding or "utf-8", errors="ignore")  # refuses codecs that are not for text
             self._decoder = codecs.getincrementaldecoder(self._encoding or "utf-8")()
@@ -80,7 +85,7 @@ class _Decoder:
                 cause = f"it is not valid {self._encoding} ({error})"
                 raise InputError(f"{cause}; name its encoding with --encoding") from None
             text = self._as_windows(pending + chunk)
-        self._lines += chunk.count(b"\n")
+        self.lines += line_count(chunk)
         self._has_utf8 |= not text.isascii()
         text = text.lstrip("\ufeff") if self._is_at_start else text
         self._is_at_start &= not text
@@ -89,7 +94,7 @@ class _Decoder:
     def _as_windows(self, chunk: bytes) -> str:
         lenient = chunk.decode("utf-8", errors="replace")
         if self._has_utf8 or len(re.findall("[^\\x00-\\x7f\ufffd]", lenient)) > 2 * lenient.count("\ufffd"):
-            row = self._lines + lenient.count("\n", 0, lenient.index("\ufffd")) + 1
+            row = self.lines + lenient.count("\n", 0, lenient.index("\ufffd")) + 1
             raise InputError(f"it is mostly UTF-8, but row {row} is not; mend it, or use --encoding")
         if b"\0" not in chunk:
             self._note("not UTF-8, so read as Windows-1252; if names look wrong, use --encoding")

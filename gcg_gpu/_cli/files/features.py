@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .common import InputError, Reading, quoted, require_room, shown
+from ..._backend.threads import in_threads
+from .common import InputError, Reading, quoted, reading_threads, require_room, shown
 from .dataset import Indicators
 from .labels import MISSING, Labels
 from .table import Table
@@ -99,9 +100,12 @@ def _matrix(
         return scipy.sparse.csc_matrix((entries, (rows, columns)), shape=(count, width))
     require_room(8 * count * width, "X with its indicators", cure)
     X, step = np.zeros((count, width), order="F"), max(1, _ENTRIES_COPIED // len(values))
-    for start in range(0, len(sources), step):
-        block = values[:, sources[start : start + step]]
-        X[:, targets[start : start + step]] = block if count == len(values) else block[keep]
+
+    def copy(start: int) -> None:
+        block = values[:, sources[start], None] if step == 1 else values[:, sources[start : start + step]]
+        X[:, targets[start : start + step]] = block if count == len(values) else block.T.take(keep, axis=1).T
+
+    list(in_threads(copy, range(0, len(sources), step), reading_threads()))
     for part in ones:
         X[part] = 1
     return X

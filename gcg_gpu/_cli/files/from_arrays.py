@@ -36,8 +36,7 @@ def from_arrays(content: Arrays, target: Targets | None, reading: Reading, selec
         place = _target_place(selection.target, numbers, left_out, reading)
         target = Targets([f"x{numbers[place]}"], column_of(X, place))
         left_out.add(place)
-    _hint_at_transposing(X.shape, target)
-    target = aligned(target, np.ones(X.shape[0], dtype=bool))
+    target = aligned(target, np.ones(X.shape[0], dtype=bool), X.shape[1])
     if weights is not None:
         if len(weights.values) != X.shape[0]:
             raise InputError(f"it has {X.shape[0]} rows, but {len(weights.values)} weights")
@@ -67,11 +66,6 @@ def _target_place(wanted: str | None, numbers: range, left_out: set[int], readin
         raise InputError("no column is left to be the target")
     reading.note(f"the target is the last column, x{numbers[place]}; use --target, or give y as a second file")
     return place
-
-
-def _hint_at_transposing(shape: tuple[int, int], target: Targets) -> None:
-    if shape[0] != shape[1] == target.values.shape[0]:
-        raise InputError(f"it has {shape[0]} rows, but the target has {shape[1]}, one for each column; see --transpose")
 
 
 def _without_empty_columns(X: Any, is_wanted: np.ndarray, reading: Reading) -> np.ndarray:

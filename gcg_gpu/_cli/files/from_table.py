@@ -7,7 +7,7 @@ import numpy as np
 
 from .common import InputError, Reading, listed, quoted, shown
 from .dataset import Dataset, Selection, Targets, Weights
-from .features import Features, design
+from .features import MAX_LEVELS, Features, design
 from .labels import MISSING, Labels
 from .table import Table
 from .targets import aligned, target_column
@@ -15,6 +15,8 @@ from .targets import aligned, target_column
 _NAME_OF_KEY = re.compile(r"(?i:(.*[\W_])?(id|idx|index|nr|no|row|obs|key)\.?)|.*[a-z](Id|ID)")
 #: So many whole numbers seldom count up, or all differ under such a name, by chance.
 _LEAST_COUNTED = 5
+#: More levels than this are refused, however they are spelled.
+_MOST_RESPELLED = 4 * MAX_LEVELS
 _KEPT_BY_CATEGORICAL = "; --categorical keeps such a column"
 
 
@@ -30,7 +32,7 @@ def from_table(table: Table, target: Targets | None, reading: Reading, selection
         left_out.add(name := _target_name(table, left_out | categorical, reading, selection))
         target = target_column(table, name, selection.loss == "logistic")
     else:
-        target = aligned(target, table.slots())
+        target = aligned(target, table.slots(), len(table.places))
     needed = {target.names[0]: np.isnan(target.values)} if target.values.ndim == 1 else {}
     needed |= {} if weights is None else {weights.name: np.isnan(weights.values)}
 
@@ -82,7 +84,7 @@ def _features(table: Table, names: list[str], categorical: set[str], reading: Re
             dropped[reason].append(name)
             del features[name]
             continue
-        features[name] = labels.in_one_spelling()
+        features[name] = labels.in_one_spelling() if len(labels.levels) <= _MOST_RESPELLED else labels
         for word in table.gap_words(name):
             reading.note(f"in {shown(name)}, {shown(word)} marks a missing value; --not-missing {shown(word)} keeps it")
     for reason, columns in dropped.items():

@@ -3,8 +3,8 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from itertools import count
+from collections.abc import Collection, Iterable, Sequence
+from itertools import chain, count
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,12 @@ class Labels(NamedTuple):
     def of(cls, parts: Iterable[Sequence[str]]) -> "Labels":
         """From the cells, some at a time."""
         code_of: dict[str, int] = defaultdict(count().__next__)
+        parts = iter(parts)
+        parts = chain([first := next(parts)], parts)
+        if len(set(first)) == len(first):  # a key, perhaps, whose codes need no table
+            parts = [every := list(chain.from_iterable(parts))]
+            if len(set(every)) == len(every):
+                return cls(every, np.arange(len(every), dtype=np.int32))
         codes = [np.fromiter(map(code_of.__getitem__, cells), np.int32, len(cells)) for cells in parts]
         return cls(list(code_of), np.concatenate(codes))
 
@@ -34,6 +40,10 @@ class Labels(NamedTuple):
         levels = [name for name in dict.fromkeys(names) if name is not None]
         code_of: dict[str | None, int] = dict(zip([None, *levels], count(MISSING)))
         return Labels(levels, np.array([*map(code_of.__getitem__, names), MISSING], np.int32)[self.codes])
+
+    def without(self, gaps: Collection[str]) -> "Labels":
+        """These levels become missing."""
+        return self.renamed([None if level in gaps else level for level in self.levels]) if gaps else self
 
     def in_one_spelling(self) -> "Labels":
         """Levels with the same `level_key` take the first one's spelling."""

@@ -6,10 +6,14 @@ million cells have few shapes.
 
 import re
 from collections.abc import Iterable, Sequence
+from itertools import product
 
 import numpy as np
 
 _MISSING = {"", "na", "n/a", "nan", "-nan", "null", "#n/a", "<na>", "?", "."}
+_MISSING_IN_ANY_CASE = frozenset(
+    "".join(letters) for word in _MISSING for letters in product(*zip(word, word.upper(), strict=True))
+)
 _CURRENCY = "$€£¥"
 _SPACES = " \u00a0\u202f\u2009'’"
 _INFINITE = re.compile(r"[+-]?(inf|infinity|∞)", re.IGNORECASE)
@@ -34,7 +38,11 @@ _TO_SHAPE = bytes.maketrans(b"23456789", b"11111111")
 
 
 def is_missing(cell: str, extra: Iterable[str] = ()) -> bool:
-    return cell.lower() in _MISSING or cell in extra
+    return cell in _MISSING_IN_ANY_CASE or cell in extra
+
+
+def missing_among(cells: Iterable[str], extra: Iterable[str]) -> frozenset[str]:
+    return _MISSING_IN_ANY_CASE.union(extra).intersection(cells)
 
 
 def _in_ascii(text: str) -> str:

@@ -8,10 +8,12 @@ import warnings
 from collections.abc import Sequence
 from functools import cache
 from importlib import import_module
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .characters import NEWLINE, codes_of, narrow_codes_of, text_of
 from .records import CELL_BREAK, Block, Dialect
 
 #: Between the cells of a column of text. No text holds it.
@@ -39,13 +41,23 @@ class Parsed(NamedTuple):
     texts: list[str]
 
 
-def parse(block: Block, dialect: Dialect, expected: Expectation) -> Parsed | None:
-    if any(character in block.text for character in (_DOT, _GAP_COUNT, _GAP_END)):
+def is_for_arrow(block: Block) -> bool:
+    return len(block.numbers) >= ARROW_ROWS and len(block.text) >= ARROW_CHARACTERS and arrow() is not None
+
+
+def by_arrow(block: Block, dialect: Dialect, expected: Expectation) -> Parsed | None:
+    """Several threads gain from it."""
+    return _checked(_arrow_parsed(block.text, dialect, expected), block, dialect, expected)
+
+
+def by_numpy(block: Block, dialect: Dialect, expected: Expectation) -> Parsed | None:
+    return _checked(_numpy_parsed(block.text, dialect, expected), block, dialect, expected)
+
+
+def _checked(parsed: Parsed | None, block: Block, dialect: Dialect, expected: Expectation) -> Parsed | None:
+    if parsed is None or any(character in block.text for character in (_DOT, _GAP_COUNT, _GAP_END)):
         return None
-    is_large = len(block.numbers) >= ARROW_ROWS and len(block.text) >= ARROW_CHARACTERS
-    parsed = _by_arrow(block.text, dialect, expected) if is_large and arrow() else None
-    parsed = parsed or _by_numpy(block.text, dialect, expected)
-    if parsed is None or parsed.values.shape != (len(block.numbers), expected.width) or np.isinf(parsed.values).any():
+    if parsed.values.shape != (len(block.numbers), expected.width) or np.isinf(parsed.values).any():
         return None
     if any(_has_quote_after_blanks(text, dialect.quote) for text in parsed.texts):
         return None
@@ -66,7 +78,7 @@ def arrow() -> Any:
     return import_module("pyarrow")
 
 
-def _by_arrow(text: str, dialect: Dialect, expected: Expectation) -> Parsed | None:
+def _arrow_parsed(text: str, dialect: Dialect, expected: Expectation) -> Parsed | None:
     pa, names = arrow(), list(map(str, range(expected.width)))
     if not (dialect.delimiter.isascii() and dialect.delimiter.strip("\t").isprintable()):
         return None
@@ -76,7 +88,9 @@ def _by_arrow(text: str, dialect: Dialect, expected: Expectation) -> Parsed | No
         table = pa.csv.read_csv(
             pa.BufferReader(data),
             pa.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
-            pa.csv.ParseOptions(dialect.delimiter, dialect.quote, newlines_in_values=CELL_BREAK in text),
+            pa.csv.ParseOptions(
+                delimiter=dialect.delimiter, quote_char=dialect.quote, newlines_in_values=CELL_BREAK in text
+            ),
             pa.csv.ConvertOptions(
                 check_utf8=False,
                 column_types=types,
@@ -87,16 +101,26 @@ def _by_arrow(text: str, dialect: Dialect, expected: Expectation) -> Parsed | No
         )
     except (pa.ArrowInvalid, UnicodeError):
         return None
-    values, texts = np.zeros((table.num_rows, expected.width), order="F"), []
-    for place, column in enumerate(table.columns):
-        if column.type == pa.string():
-            texts.append(JOINT.join(column.to_numpy()))
-        else:
-            values[:, place] = column.to_numpy()
+    if not table.num_rows:
+        return None
+    batch = table.combine_chunks(pa.system_memory_pool()).to_batches()[0]
+    texts = [joined_cells(batch.column(place)) for place in expected.text]
+    nothing = pa.nulls(batch.num_rows, pa.float64(), pa.system_memory_pool())
+    batch = pa.record_batch([nothing if column.type == pa.string() else column for column in batch.columns], names)
+    # `to_numpy` would import pandas.
+    values = np.asarray(batch.to_tensor(null_to_nan=True, row_major=False, memory_pool=pa.system_memory_pool()))
     return Parsed(values, texts)
 
 
-def _by_numpy(text: str, dialect: Dialect, expected: Expectation) -> Parsed | None:
+def joined_cells(column: Any) -> str:
+    """Of an Arrow array of the type `string`, with no nulls."""
+    _, offsets, data = column.buffers()
+    ends = np.frombuffer(offsets, np.int32)[column.offset : column.offset + len(column) + 1]
+    codes = np.frombuffer(data or b"", np.uint8)[ends[0] : ends[-1]]
+    return text_of(np.insert(codes, ends[1:-1] - ends[0], ord(JOINT)))
+
+
+def _numpy_parsed(text: str, dialect: Dialect, expected: Expectation) -> Parsed | None:
     """It knows only `nan` and the decimal point. So the text is respelled, and its columns of text are spelled back."""
     text, undoings = _with_gaps_as_nan(text, dialect, expected.gaps)
     if expected.mark != ".":
@@ -152,7 +176,11 @@ def _is_nan(word: str) -> bool:
 
 
 def _with_cells_replaced(text: str, delimiter: str, old: str, new: str) -> str:
-    if delimiter == " " and not old.strip():
+    if not old.strip() and (delimiter == " " or not delimiter.isascii()):
+        return text
+    if not old:
+        return _with_empty_cells_filled(text, delimiter, new)
+    if old not in text:
         return text
     text = "\n" + text
     for left, right in [(delimiter, delimiter), (delimiter, delimiter), (delimiter, "\n"), ("\n", delimiter)]:
@@ -160,10 +188,17 @@ def _with_cells_replaced(text: str, delimiter: str, old: str, new: str) -> str:
     return text[1:]
 
 
+def _with_empty_cells_filled(text: str, delimiter: str, filler: str) -> str:
+    codes = narrow_codes_of(text)
+    is_edge = (codes == ord(delimiter)) | (codes == NEWLINE)
+    cuts = np.flatnonzero(is_edge & np.roll(is_edge, 1)).tolist()  # the last newline stands before the first cell
+    return filler.join([text[start:end] for start, end in pairwise([0, *cuts, len(text)])])
+
+
 def _with_commas_as_points(text: str, dialect: Dialect) -> str:
     if dialect.delimiter != ",":
         return text.replace(",", ".")
-    codes = np.frombuffer(text.encode(errors="surrogatepass"), np.uint8).copy()
+    codes = codes_of(text).copy()
     is_quoted = np.logical_xor.accumulate(codes == ord(dialect.quote))
     codes += (is_quoted & (codes == ord(","))) * np.uint8(ord(".") - ord(","))
-    return codes.tobytes().decode(errors="surrogatepass")
+    return text_of(codes)

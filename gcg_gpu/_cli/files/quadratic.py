@@ -1,5 +1,6 @@
 """The A, b and bounds of a quadratic program, from two files or from one that holds them all."""
 
+import re
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -34,6 +35,8 @@ _CONSTRAINTS = [
     ("Aeq", "beq", "beq"),
 ]
 _LOWER, _UPPER = ("lb", "lower", "xl", "l"), ("ub", "upper", "xu", "u")
+#: A start or a solution, which may be saved beside the problem.
+_POINT = re.compile(r"x_?(0|opt|star|true|ref|sol)?|sol(ution)?", re.IGNORECASE)
 #: Collections of test problems write this, or more, for no bound.
 _INFINITY = 1e20
 
@@ -75,13 +78,10 @@ def _whole_program(content: Arrays, reading: Reading, variable: str | None, targ
 
     lower, upper = _bounds_from_constraints(rest, A.shape[1], is_quadprog=matrix == "H")
     for bound, names, tighter in ((lower, _LOWER, np.maximum), (upper, _UPPER, np.minimum)):
-        if name := next((name for name in names if name in rest), None):
+        if name := next((name for name in rest if name.lower() in names), None):
             tighter(bound, _bound(name, rest.pop(name), len(bound)), out=bound)
     constant = float(as_dense(rest.pop("r")).item()) if "r" in rest and np.prod(rest["r"].shape) == 1 else 0.0
-    if unknown := {name: value for name, value in rest.items() if _may_constrain(value, A.shape[1])}:
-        _refuse_constraints(describe(unknown), "may hold")
-    if left := {name: value for name, value in rest.items() if name not in ("m", "n")}:
-        reading.note(f"left unused: {describe(left)}; bounds are named lb and ub")
+    _refuse_unknown(rest, A.shape[1], reading)
     reading.note(f"the objective is x'{matrix}x/2 {'-' if sign > 0 else '+'} {vector}'x" + " + r" * bool(constant))
     if matrix == "P" and _is_one_triangle(A):  # solvers that call it P read only one
         reading.note(f"{matrix} holds one triangle, so the other is filled in")
@@ -138,7 +138,10 @@ def _bounds_from_constraints(rest: dict[str, Any], count: int, is_quadprog: bool
         lengths, is_binding = np.diff(rows.indptr), np.isfinite(below) | np.isfinite(above)
         is_general = is_binding & ((lengths > 1) | ((lengths == 0) & ((below > 0) | (above < 0))))
         if is_general.any():
-            _refuse_constraints(f"{name} ({np.count_nonzero(is_general)} of its {len(lengths)} rows)", "holds")
+            raise InputError(
+                f"{name} holds general linear constraints, in {np.count_nonzero(is_general)} of its {len(lengths)} rows, "
+                "and gcg-gpu solves only problems with bounds; use a general QP solver, such as OSQP or PIQP"
+            )
         entries = rows.indptr[:-1][lengths == 1]
         ends = np.sort(np.array([below, above])[:, lengths == 1] / rows.data[entries], axis=0)
         if (below > above).any():
@@ -150,15 +153,18 @@ def _bounds_from_constraints(rest: dict[str, Any], count: int, is_quadprog: bool
     return lower, upper
 
 
-def _may_constrain(value: Any, count: int) -> bool:
-    return value.ndim == 2 and value.shape[1] == count and value.shape[0] > 1
-
-
-def _refuse_constraints(where: str, verb: str) -> None:
-    raise InputError(
-        f"{where} {verb} general linear constraints, and gcg-gpu solves only those with bounds on single variables; "
-        "use a general QP solver, such as OSQP or PIQP"
-    )
+def _refuse_unknown(rest: dict[str, Any], count: int, reading: Reading) -> None:
+    """An answer that left out a constraint would look right."""
+    unused = {name: value for name, value in rest.items() if name not in ("m", "n")}
+    if unknown := {
+        name: value for name, value in unused.items() if count in value.shape and not _POINT.fullmatch(name)
+    }:
+        raise InputError(
+            f"{describe(unknown)} may hold general linear constraints, which gcg-gpu does not solve; "
+            "name bounds lb and ub, and save the problem without anything else"
+        )
+    if unused:
+        reading.note(f"left unused: {describe(unused)}")
 
 
 def _is_one_triangle(A: Any) -> bool:

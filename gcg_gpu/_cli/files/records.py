@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .characters import NEWLINE, codes_of, is_odd_before, line_count, narrow_codes_of, text_of
 from .common import InputError
 
 PADDING = " \t\u00a0\u200b\u2009\u202f\u3000\ufeff\n"
@@ -93,10 +94,10 @@ def blocks_of(pieces: Iterable[str], dialect: Dialect, first: int = 1) -> Iterat
             number += len(passed)
         if dialect.delimiter == " ":
             text = "\n".join(map(str.strip, text.replace("\t", " ").split("\n")))
-        count, unclosed = text.count("\n"), ""
+        count, unclosed = line_count(text), ""
         block = Block(np.arange(number, number + count), text)
         if dialect.quote in text:
-            block, unclosed = _with_cells_joined(block, dialect)
+            block, unclosed = _joined_by_parity(block, dialect) or _joined_line_by_line(block, dialect)
         number += count - unclosed.count("\n")
         if block.text:
             yield block
@@ -104,8 +105,28 @@ def blocks_of(pieces: Iterable[str], dialect: Dialect, first: int = 1) -> Iterat
         raise _unsplittable(number, "a quote is never closed")
 
 
-def _with_cells_joined(block: Block, dialect: Dialect) -> tuple[Block, str]:
-    """Lines that a quoted cell spans become one record. Also returns the last lines, if their quote is still open."""
+def _joined_by_parity(block: Block, dialect: Dialect) -> tuple[Block, str] | None:
+    """Lines that a quoted cell spans become one record. Also returns the last lines, if their quote is still open.
+
+    None if a quote is stray, so that their number does not tell.
+    """
+    codes, quote = narrow_codes_of(block.text), ord(dialect.quote)
+    is_open = is_odd_before(codes == quote, np.flatnonzero(codes == NEWLINE))
+    if not is_open.any():
+        return block, ""
+    codes, closed = codes_of(block.text).copy(), np.flatnonzero(~is_open)
+    quotes, ends = np.flatnonzero(codes == quote), np.flatnonzero(codes == NEWLINE)
+    beside = np.concatenate([codes[quotes[0::2] - 1], codes[quotes[1::2] + 1]])  # before the first is the last newline
+    is_too_long = np.diff(closed, prepend=-1, append=len(ends)).max() > _MAX_CELL_LINES
+    if not len(closed) or is_too_long or not np.isin(beside, [NEWLINE, quote, ord(dialect.delimiter)]).all():
+        return None
+    count, end = closed[-1] + 1, ends[closed[-1]] + 1
+    codes[ends[:count][is_open[:count]]] = ord(CELL_BREAK)
+    return Block(block.numbers[np.append(0, closed[:-1] + 1)], text_of(codes[:end])), text_of(codes[end:])
+
+
+def _joined_line_by_line(block: Block, dialect: Dialect) -> tuple[Block, str]:
+    """The same, whatever the quotes."""
     lines = block.records
     counts = np.fromiter(map(str.count, lines, repeat(dialect.quote)), int, len(lines))
     is_start, end, unclosed = np.ones(len(lines), dtype=bool), 0, ""

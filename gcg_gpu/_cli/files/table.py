@@ -12,7 +12,7 @@ import numpy as np
 from .columns import Columns
 from .common import InputError, Reading, name_key, quoted, shown
 from .labels import MISSING, Labels
-from .numbers import is_missing, missing_codes
+from .numbers import missing_among, missing_codes
 from .parsers import JOINT
 from .records import PADDING
 from .written import Written
@@ -140,12 +140,10 @@ class Table:
     def labels(self, name: str, known: Collection[str] = ()) -> Labels:
         """A column as text. What is `known` is a value, even if it looks like the mark of a gap."""
         cells, reading, place = self._cells(self.places[name]), self._reading, self.places[name]
-        if place in self._declared:
-            gaps = {"", *reading.missing}
-        else:
-            gaps = {level for level in cells.levels if is_missing(level, reading.missing)}
-        gaps -= {*known, *reading.not_missing} - {"", *reading.missing}
-        return cells.renamed([None if level in gaps else level for level in cells.levels]) if gaps else cells
+        gaps = {"", *reading.missing}
+        if place not in self._declared:
+            gaps |= missing_among(cells.levels, ()).difference(known, reading.not_missing)
+        return cells.without(gaps.intersection(cells.levels))
 
     def is_text(self, name: str) -> bool:
         """With no number in it."""
@@ -159,9 +157,10 @@ class Table:
         return [word for word in words if word and word not in self._reading.missing]
 
     def written(self, name: str) -> Written:
-        cells, missing = self._cells(self.places[name]), self._reading.missing
-        present = cells.renamed([None if is_missing(level, missing) else level for level in cells.levels])
-        return Written(name, present, self.rows, self._reading)
+        cells = self._cells(self.places[name])
+        return Written(
+            name, cells.without(missing_among(cells.levels, self._reading.missing)), self.rows, self._reading
+        )
 
     def numbers(self, name: str, required: bool = False, finite: bool = True) -> np.ndarray | None:
         """A column as floats, with NaN where it is missing. None for a column of text."""

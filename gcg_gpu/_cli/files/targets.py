@@ -86,8 +86,8 @@ def _refuse_decimal_commas(table: Table, reading: Reading) -> None:
         )
 
 
-def aligned(target: Targets, slots: np.ndarray) -> Targets:
-    """With a value for each row of data in the other file, whose `slots` these are.
+def aligned(target: Targets, slots: np.ndarray, width: int) -> Targets:
+    """With a value for each row of data in the other file, whose `slots` and `width` these are.
 
     An empty row holds its place in either file, where the files then have the same length.
     """
@@ -100,4 +100,5 @@ def aligned(target: Targets, slots: np.ndarray) -> Targets:
             return target._replace(values=picked if mine[theirs].all() else np.where(mine[theirs], picked, np.nan))
     count = values.shape[0]
     found = f"the target has {count} values" if values.ndim == 1 else f"the targets, one a column, have {count}"
-    raise InputError(f"it has {np.count_nonzero(slots)} rows, but {found}")
+    cure = "; for samples in columns, see --transpose" if width - 1 <= count <= width else ""
+    raise InputError(f"it has {np.count_nonzero(slots)} rows, but {found}{cure}")

@@ -16,6 +16,7 @@ _WITH_UNIT = re.compile(r"[<>~(']?\s?[+-]?[\d.,]*\d[\d.,]*\s?[^\d\s]{0,6}")
 _MANY_MEASURED = 20
 #: A column with numbers in this share of its cells is one of numbers.
 _NUMERIC_SHARE = 1 / 4
+_SAMPLED = 10_000
 
 _MONTH = r"(?:jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]{0,6}\.?"
 _DAY = r"\d\d?(?:st|nd|rd|th|\.)?"
@@ -32,8 +33,23 @@ class Written:
 
     def __init__(self, name: str, labels: Labels, rows: np.ndarray, reading: Reading) -> None:
         self._name, self._labels, self._rows, self._reading = name, labels, rows, reading
-        self._shapes = Labels.of([shapes_of(labels.levels)])
-        self._styles = list(map(styles_of, self._shapes.levels))
+
+    @cached_property
+    def _shapes(self) -> Labels:
+        return Labels.of([shapes_of(self._labels.levels)])
+
+    @cached_property
+    def _styles(self) -> list[str]:
+        return list(map(styles_of, self._shapes.levels))
+
+    @cached_property
+    def _sample(self) -> "Written":
+        """Of a column with very many values, each in one row or two: some of them, evenly spaced."""
+        levels = self._labels.levels
+        if len(levels) < 2 * _SAMPLED or 2 * len(levels) < len(self._rows):
+            return self
+        some = Labels.of([levels[:: len(levels) // _SAMPLED]])
+        return Written(self._name, some, self._rows[: len(some.codes)], self._reading)
 
     @property
     def has_numbers(self) -> bool:
@@ -42,19 +58,26 @@ class Written:
     @cached_property
     def is_dates(self) -> bool:
         """Or times of day."""
-        return bool(self._styles) and not self.has_numbers and all(map(_MOMENT.fullmatch, self._shapes.levels))
+        shapes = self._sample._shapes.levels
+        return bool(shapes) and not self._sample.has_numbers and all(map(_MOMENT.fullmatch, shapes))
 
     @property
     def marks(self) -> set[str]:
         """The decimal marks that it shows, if it is all numbers."""
-        return {style for style in self._styles if len(style) == 1} if all(self._styles) else set()
+        return (
+            {style for style in self._styles if len(style) == 1}
+            if all(self._sample._styles) and all(self._styles)
+            else set()
+        )
 
     def numbers(
         self, required: bool, finite: bool, file_marks: Callable[[], set[str]], delimiter: str
     ) -> np.ndarray | None:
         """NaN where a value is missing. None for a column of text, unless numbers are `required`."""
+        if not required and not all(self._sample._styles) and not self._sample._is_meant_as_numbers():
+            return None
         if not all(self._styles):
-            return self._refuse_words(required) if required or self._is_meant_as_numbers() else None
+            self._refuse_words(required)
         scale = 100 if self._unit() == "%" else 1
         values = values_of(self._labels.levels, self._mark(file_marks, delimiter)) / scale
         if finite and np.isinf(values).any():
