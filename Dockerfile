@@ -10,7 +10,7 @@ RUN apt-get update \
     && rm -rf /var/lib/apt/lists/* \
     && python3 -m venv /opt/gcg-gpu
 ARG CUDA=12
-ARG EXTRAS=plot,excel
+ARG EXTRAS=plot,excel,parquet,hdf5
 WORKDIR /source
 COPY pyproject.toml README.md LICENSE ./
 COPY gcg_gpu gcg_gpu
