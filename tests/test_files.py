@@ -53,6 +53,12 @@ def workbook(buffer):
     book.save(buffer)
 
 
+def zipped(buffer):
+    with zipfile.ZipFile(buffer, "w") as archive:
+        archive.writestr("data/prices.csv", text())
+        archive.writestr("__MACOSX/data/._prices.csv", "a resource fork")
+
+
 SAME = {
     "clean": text(),
     "byte-order mark": text().encode("utf-8-sig"),
@@ -80,6 +86,9 @@ SAME = {
     "missing values": text([*ROWS, ["1", "NA", "2", "3"], ["1", "2", "3", ""]]),
     "gzip": gzip.compress(text().encode()),
     "xlsx": saved(workbook),
+    "zip": saved(zipped),
+    "single quotes": text(cell="'{}'".format),
+    "written in text mode": text(end="\r\r\n"),
 }
 
 
@@ -249,6 +258,7 @@ TOO_LARGE = {
     "sparse npz": lambda: saved(lambda file: sp.save_npz(file, sp.coo_matrix((10**11, 2)))),
     "gzip": lambda: gzip.compress(b"1,2\n" * (1 << 22)) * 1000,
     "zip": lambda: saved(zip_bomb),
+    "two million words in a row": lambda: "a," * 2_000_000 + "y\n" + "b," * 2_000_000 + "1\n",
     "indicators": lambda: "a,y\n" + "".join(f"v{k % 19000},{k}\n" for k in range(40_000)),
 }
 
