@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
-from scipy.optimize import lsq_linear, nnls
+from scipy.optimize import brentq, lsq_linear, nnls
 from sklearn.linear_model import LassoLars
 from support import HOST, KINDS, METHODS, chain, lasso_objective, qp_objective, reference_qp, regression, violation
 
@@ -115,6 +115,19 @@ def test_a_large_exact_fit_is_left_to_cg(monkeypatch, lower):
     x = rng.random(800) * (rng.random(800) < 0.5)
     monkeypatch.setattr(finishing, "solve_on_columns", pytest.fail)
     assert_allclose(solve_lasso(X, X @ x, 0, lower=lower).x, x, atol=1e-11)
+
+
+@pytest.mark.parametrize("tau", [0.03, 0.1, 0.3])
+def test_a_faint_penalty_on_indicators_too_many_to_factor(tau):
+    """With the intercept c, a level's coefficient is its mean less c, shrunk by tau over its count."""
+    level = np.random.default_rng(0).integers(6000, size=60_000)
+    X, y = sp.csc_matrix((np.ones(len(level)), (np.arange(len(level)), level))), np.arange(len(level), dtype=float)
+    counts, sums = np.bincount(level), np.bincount(level, y)
+    c = brentq(lambda c: np.clip(sums - counts * c, -tau, tau).sum(), 0, y.max())
+    x = (sums - counts * c - np.clip(sums - counts * c, -tau, tau)) / np.maximum(counts, 1)
+    result = solve_lasso(X, y, tau, fit_intercept=True)
+    assert result.status == "optimal"
+    assert result.objective - result.gap <= lasso_objective(X, y - c, tau, x) <= result.objective * (1 + 1e-12)
 
 
 def proven_lower_bound(A, b, tau, lower, upper, w):

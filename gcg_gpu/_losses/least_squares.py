@@ -56,9 +56,11 @@ class GapRule(ProvingRule):
         self._certifier = Certifier(loss, penalty, loss.eps if self._in_float64 else 0.0)
 
     def epsilon(self, point: Point, objective: float) -> Epsilon:
-        """(4.11) where τᵢ > 0."""
+        """(4.11) where τᵢ > 0. A |vᵢ| of δ·τᵢ leaves a gap of δ times the penalty, and δ² times the loss."""
         unpenalised = min(min(UNPROVEN_MARGIN * self.tol, _FACE_KNOWN) * self.goal.size, self._next_try / 2)
-        return Epsilon(unpenalised, of_tau=min(self._allowed_gap(point) / (2 * objective or 1.0), 1.0))
+        allowed = self._allowed_gap(point)
+        for_penalty, for_loss = allowed / (2 * objective or 1.0), math.sqrt(allowed / (2 * point.objective or 1.0))
+        return Epsilon(unpenalised, of_tau=min(for_penalty, for_loss, 1.0))
 
     def likely_enough(self, point: Point) -> float:
         """A gap falls at least in step with the subgradient."""
