@@ -160,6 +160,12 @@ def test_a_fit_that_loses_most_rows_is_an_error(cli):
     assert "rare" in fit(cli, FILES / "sparse-numeric-column.csv", "--complete-rows").json["coefficients"]
 
 
+def test_a_target_of_many_words_is_not_taken_for_gaps(cli):
+    done = cli("lasso", beside("kind", ["oak", "ash", "elm"] * 10), "--target", "kind")
+    assert done.code == 2
+    assert "has 3 words, 'ash', 'elm', 'oak'; it needs numbers, or two classes" in done.err
+
+
 def test_a_level_that_looks_missing_can_be_kept(cli):
     done = fit(cli, FILES / "level-NA.csv", "--not-missing", "NA", "--out", "fit.json")
     assert done.json["n_rows"] == 12 and "NA" in done.json["indicators"]["region"]

@@ -15,6 +15,8 @@ from .targets import aligned, target_column
 _NAME_OF_KEY = re.compile(r"(?i:(.*[\W_])?(id|idx|index|nr|no|row|obs|key)\.?)|.*[a-z](Id|ID)")
 #: So many whole numbers seldom count up, or all differ under such a name, by chance.
 _LEAST_COUNTED = 5
+#: In a wide table of counts, nearly every column starts as a key would. Only so many are looked at.
+_MOST_SUSPECTS = 1000
 #: More levels than this are refused, however they are spelled.
 _MOST_RESPELLED = 4 * MAX_LEVELS
 _KEPT_BY_CATEGORICAL = "; --categorical keeps such a column"
@@ -154,7 +156,7 @@ def _note_keys(table: Table, features: Features, reading: Reading) -> None:
         return
     start = table.values[:_LEAST_COUNTED]
     are_distinct_and_whole = (start % 1 == 0).all(axis=0) & np.diff(np.sort(start, axis=0), axis=0).all(axis=0)
-    suspects = {*np.flatnonzero(are_distinct_and_whole).tolist(), *table.padded}
+    suspects = {*np.flatnonzero(are_distinct_and_whole)[:_MOST_SUSPECTS].tolist(), *table.padded}
     numeric = [name for name, labels in features.items() if labels is None and table.places[name] in suspects]
     keys = [name for name in numeric if _is_key(name, table.values[:, table.places[name]])]
     if keys:

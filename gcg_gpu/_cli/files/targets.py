@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from .classes import coded_words
-from .common import InputError, Reading, shown
+from .common import InputError, Reading, quoted, shown
 from .dataset import Targets
 from .formats import Arrays, about, read
 from .table import Table
@@ -72,6 +72,9 @@ def target_column(table: Table, name: str, is_logistic: bool) -> Targets:
         labels = table.labels(name)
         if is_logistic or labels.has_two_values():
             return Targets([name], *coded_words(name, labels))
+        if len(labels.levels) > 2 and not table.written(name).has_numbers:
+            words = f"{len(labels.levels)} words, {quoted(sorted(labels.levels))}"
+            raise InputError(f"the target {shown(name)} has {words}; it needs numbers, or two classes")
     return Targets([name], table.matrix([name])[:, 0])
 
 
