@@ -11,8 +11,11 @@ import tempfile
 import traceback
 from pathlib import Path
 from time import perf_counter
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet
 
 from gcg_gpu._cli.files.common import InputError, Reading
 from gcg_gpu._cli.files.dataset import Selection
@@ -51,15 +54,21 @@ def _seeds() -> list[bytes]:
         "# x y\n1 2\n3  4\n5 6\n",
         "1 1:0.5 3:2 # remark\n-1 qid:2 2:1\n2\n",
         "1\n2\n3\n",
+        'id,day,note,400,402,y\n01,1.5.2024,"a\nb",0.1,0.3,yes\n\n02,2.5.2024,"c""d",.,0.2,no\n03,,e,0.4,0.1,no\n',
+        "gene,s1,s2,s3\ng1,1,2,4\ng2,0.5,NA,3\ny,1,0,2\n",
         "%%MatrixMarket matrix coordinate real symmetric\n% remark\n3 3 2\n1 1 2.0\n3 2 -1\n",
     ]
     np.save(array := io.BytesIO(), np.eye(3))
     np.savez(archive := io.BytesIO(), X=np.eye(3), y=np.ones(3))
+    pyarrow.parquet.write_table(
+        pa.table({"a": [1.0, None, 3], "b": list("uvu"), "y": [1, 2, 4]}), table := io.BytesIO()
+    )
     return [
         *(text.encode() for text in texts),
         texts[0].encode("utf-16"),
         array.getvalue(),
         archive.getvalue(),
+        table.getvalue(),
     ]
 
 
@@ -70,6 +79,10 @@ def _mutate(data: bytes, rng: random.Random) -> bytes:
         piece = rng.choice([b"", rng.choice(_TOKENS), rng.choice(_TOKENS), data[other : other + 12], rng.randbytes(1)])
         data = data[:start] + piece + data[start + rng.choice([0, 0, 1, 1, 3, 15, 200]) :]
     return gzip.compress(data)[: rng.choice([None, None, 30])] if rng.random() < 0.03 else data
+
+
+def _some_of(flags: dict[str, Any], rng: random.Random) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if rng.random() < 0.1}
 
 
 def fuzz(seconds: float, seed: int, most: float = np.inf) -> tuple[int, list[str]]:
@@ -84,22 +97,25 @@ def fuzz(seconds: float, seed: int, most: float = np.inf) -> tuple[int, list[str
                 "delimiter": rng.choice(",; "),
                 "decimal": rng.choice(".,"),
                 "header_row": rng.randrange(4),
+                "transpose": True,
             }
-            reading = Reading(len, **{name: value for name, value in flags.items() if rng.random() < 0.1})
+            reading = Reading(len, **_some_of(flags, rng))
+            choices = {"categorical": ["1"], "weights": "2", "loss": "logistic", "complete_rows": True}
+            selection = Selection(rng.choice([None, None, "y", "2"]), **_some_of(choices, rng))
             try:
                 if (choice := rng.random()) < 0.1:
                     load_targets(str(file), reading, ("y",))
                 elif choice < 0.2:
                     load_program(str(file), rng.choice([None, str(file)]), reading, None, None)
                 else:
-                    found = load_dataset(str(file), None, reading, Selection(rng.choice([None, None, "y", "2"])))
+                    found = load_dataset(str(file), None, reading, selection)
                     assert found.X.shape == (len(found.y), len(set(found.names)))
             except InputError:
                 pass
             except Exception as error:
                 place = traceback.extract_tb(error.__traceback__)[-1]
                 faults.setdefault(
-                    (place.filename, place.lineno), f"{place.name}: {error!r} for {data!r} with {reading}"
+                    (place.filename, place.lineno), f"{place.name}: {error!r} for {data!r} with {reading}, {selection}"
                 )
     return count, list(faults.values())
 

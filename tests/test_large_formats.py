@@ -71,6 +71,14 @@ def test_parquet_errors_name_their_place(cli):
     assert "damaged or cut short" in cli("lasso", "cut").err
 
 
+def test_text_whose_offsets_point_outside_a_feather_file(cli):
+    pd.DataFrame({"kind": ["a" * 11, "b" * 12, "c" * 13], "y": [1, 2, 4]}).to_feather("t", compression="uncompressed")
+    whole = Path("t").read_bytes()
+    offsets = next(found for kind in "iq" if (found := np.array([0, 11, 23, 36], kind)).tobytes() in whole)
+    Path("t").write_bytes(whole.replace(offsets.tobytes(), (offsets << [0, 26, 0, 0]).astype(offsets.dtype).tobytes()))
+    assert "damaged or cut short" in cli("lasso", "t").err
+
+
 @pytest.mark.parametrize(("module", "extra"), [("pyarrow.parquet", "parquet"), ("h5py", "hdf5")])
 def test_a_missing_library_names_its_extra(cli, monkeypatch, module, extra):
     frame().to_parquet("parquet")

@@ -112,6 +112,7 @@ def _table(schema: Any, batches: Batches, reading: Reading) -> Table:
 def _filled(batches: Batches, reading: Reading) -> Iterator[tuple[float, Any]]:
     for share, batch in batches():
         reading.advance(share)
+        batch.validate(full=True)  # Arrow trusts a file's offsets, and crashes on damaged ones
         if batch.num_rows:
             yield share, batch
 
