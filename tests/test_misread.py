@@ -273,6 +273,19 @@ def test_spellings_of_one_level_are_one_indicator(cli):
     assert_allclose(predictions(cli, "fit.json", FILES / "bool-new.csv"), [7, 2], atol=1e-6)
 
 
+@pytest.mark.parametrize("other", ["NEW YORK", "New York.", "NewYork", "Ｎew York"])
+def test_levels_that_look_alike_are_pointed_out(cli, other):
+    done = fit(cli, beside("city", ["New York", "Lyon", other] * 10))
+    assert f"'New York', {other!r} count as two values" in done.err
+    assert len(done.json["indicators"]["city"]) == 3
+
+
+@pytest.mark.parametrize("cell", ["(2.67)", "$(1,200)", "($3)", "2.67-"])
+def test_an_accountants_negative_number_is_named(cli, cell):
+    done = cli("lasso", beside("balance", [cell, *range(29)]))
+    assert done.code == 2 and "if it is negative, save it with a leading minus sign" in done.err
+
+
 def test_a_gap_in_the_targets_file_shifts_nothing(cli):
     Path("y").write_text("".join(("" if k == 7 else str(y)) + "\n" for k, y in enumerate(Y)))
     rows = [[""] * 5 if k == 20 else x for k, x in enumerate(X.tolist())]

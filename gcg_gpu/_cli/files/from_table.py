@@ -86,12 +86,19 @@ def _features(table: Table, names: list[str], categorical: set[str], reading: Re
             dropped[reason].append(name)
             del features[name]
             continue
-        features[name] = labels.in_one_spelling() if len(labels.levels) <= _MOST_RESPELLED else labels
-        for word in table.gap_words(name):
-            reading.note(f"in {shown(name)}, {shown(word)} marks a missing value; --not-missing {shown(word)} keeps it")
+        features[name] = _levels(table, name, labels, reading) if len(labels.levels) <= _MOST_RESPELLED else labels
     for reason, columns in dropped.items():
         reading.note(f"dropped the text column {quoted(columns)}: {reason}{_KEPT_BY_CATEGORICAL}")
     return features
+
+
+def _levels(table: Table, name: str, labels: Labels, reading: Reading) -> Labels:
+    labels = labels.in_one_spelling()
+    if pair := labels.look_alikes():
+        reading.note(f"in {shown(name)}, {quoted(pair)} count as two values; spell them alike if they are one")
+    for word in table.gap_words(name):
+        reading.note(f"in {shown(name)}, {shown(word)} marks a missing value; --not-missing {shown(word)} keeps it")
+    return labels
 
 
 def _why_uninformative(table: Table, name: str, labels: Labels) -> str | None:

@@ -50,6 +50,15 @@ class Labels(NamedTuple):
         first: dict[str, str] = {}
         return self.renamed([first.setdefault(level_key(level), _spelling(level)) for level in self.levels])
 
+    def look_alikes(self) -> list[str]:
+        """The first two levels that differ only in case, width, blanks or a last dot, if any do."""
+        first: dict[str, str] = {}
+        for level in self.levels:
+            key = "".join(unicodedata.normalize("NFKC", level).casefold().split()).removesuffix(".")
+            if first.setdefault(key, level) != level:
+                return [first[key], level]
+        return []
+
     def has_two_values(self) -> bool:
         return len(self.levels) <= _MOST_SPELLINGS and len(self.in_one_spelling().levels) == 2
 

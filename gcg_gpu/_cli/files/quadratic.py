@@ -138,8 +138,9 @@ def _bounds_from_constraints(rest: dict[str, Any], count: int, is_quadprog: bool
         lengths, is_binding = np.diff(rows.indptr), np.isfinite(below) | np.isfinite(above)
         is_general = is_binding & ((lengths > 1) | ((lengths == 0) & ((below > 0) | (above < 0))))
         if is_general.any():
+            share = f"{np.count_nonzero(is_general)} of its {len(lengths)} rows"
             raise InputError(
-                f"{name} holds general linear constraints, in {np.count_nonzero(is_general)} of its {len(lengths)} rows, "
+                f"{name} holds general linear constraints, in {share}, "
                 "and gcg-gpu solves only problems with bounds; use a general QP solver, such as OSQP or PIQP"
             )
         entries = rows.indptr[:-1][lengths == 1]

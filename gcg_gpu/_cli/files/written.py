@@ -12,6 +12,8 @@ from .labels import Labels
 from .numbers import depends_on_style, may_group_by_dots, shapes_of, split_unit, styles_of, values_of
 
 _WITH_UNIT = re.compile(r"[<>~(']?\s?[+-]?[\d.,]*\d[\d.,]*\s?[^\d\s]{0,6}")
+#: As accountants write a negative number. In brackets it may also be the mark of a footnote.
+_MAYBE_NEGATIVE = re.compile(r"\D?\s?\(\D?[\d.,]+\D?\)|[\d.,]+-")
 #: So many distinct cells such as 12kg are measurements, and not levels.
 _MANY_MEASURED = 20
 #: A column with numbers in this share of its cells is one of numbers.
@@ -97,6 +99,8 @@ class Written:
         level, name = self._level(self._styles.index("")), shown(self._name)
         others = "" if required else f", --categorical {name} if the column is text, or --exclude {name}"
         word = shown(self._labels.levels[level])
+        if _MAYBE_NEGATIVE.fullmatch(self._labels.levels[level]):
+            others += "; if it is negative, save it with a leading minus sign"
         self._refuse(level, f"is not a number; use --missing {word} if it marks a missing value{others}")
 
     def _unit(self) -> str:
