@@ -129,3 +129,12 @@ def test_windows_text_may_show_itself_late(parser, tmp_path):
     assert words_of(table_from(tmp_path, content.encode("cp1252")), "b")[-1] == "é"
     with pytest.raises(InputError, match="row 2003 is not"):
         table_from(tmp_path, content.encode() + b"3,x\n".replace(b"x", b"\xe9") + "4,éé\n".encode() * 9)
+
+
+@pytest.mark.parametrize("has_arrow", [True, False])
+def test_a_large_table_names_the_faster_parser_if_it_is_absent(cli, monkeypatch, has_arrow):
+    monkeypatch.setattr(columns, "MANY_CELLS", 1000)
+    if not has_arrow:
+        monkeypatch.setattr(columns, "arrow", lambda: None)
+    np.savetxt("t", np.random.default_rng(0).random((600, 2)))
+    assert ("pip install '.[parquet]'" in cli("lasso", "t", "--tau", 1).err) != has_arrow

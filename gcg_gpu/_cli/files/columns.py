@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend.threads import in_threads
+from ..._extras import install_command
 from .body import Body
 from .common import InputError, Reading, reading_threads, require_room, room
 from .labels import Labels
 from .numbers import PLAIN, depends_on_style, is_missing, is_whole, may_group_by_dots, shapes_of, styles_of, values_of
-from .parsers import JOINT, Expectation, Parsed, by_arrow, by_numpy, is_for_arrow
+from .parsers import ARROW_ROWS, JOINT, Expectation, Parsed, arrow, by_arrow, by_numpy, is_for_arrow
 from .records import Block, Dialect
 
 #: The cells at the start of a table that are looked at one by one.
@@ -29,6 +30,8 @@ COPIES = 2
 _FORECAST_ERROR = 2
 #: Pages that are never written cost nothing, so room is made for more rows than are foreseen, or than there are.
 _SLACK, _GROWTH = 1.5, 1.25
+#: NumPy's parser takes about a second for so many cells.
+MANY_CELLS = 5_000_000
 _PADDED = re.compile("0[01]+")
 TOO_LARGE = "; save it as .npy or HDF5, which are streamed"
 
@@ -72,6 +75,8 @@ class Gatherer:
             values.add(parsed.values, share())
         if texts is None:
             raise InputError("it has no rows of data")
+        if values.whole.size > MANY_CELLS and len(values.whole) >= ARROW_ROWS and arrow() is None:
+            self._reading.note(f"pyarrow reads such a table several times faster: run {install_command('parquet')}")
         mark = self._mark if self._is_mark_shown else None
         return Columns(np.concatenate(rows), values.whole, ~self._is_text, texts, mark, self._body.voids, self._padded)
 

@@ -4,6 +4,7 @@ Each gives None for a block that is not as it was told, and the caller then look
 """
 
 import math
+import re
 import warnings
 from collections.abc import Sequence
 from functools import cache
@@ -66,7 +67,7 @@ def _checked(parsed: Parsed | None, block: Block, dialect: Dialect, expected: Ex
 
 def _has_quote_after_blanks(text: str, quote: str) -> bool:
     """Neither parser sees the quotes of `a, "b"`."""
-    return f" {quote}" in text and any(cell[:1] == " " and cell.lstrip()[:1] == quote for cell in text.split(JOINT))
+    return f" {quote}" in text and bool(re.search(rf"{JOINT} \s*{quote}", JOINT + text))
 
 
 @cache
