@@ -1,7 +1,8 @@
 """Reading a CSV of 200 MB beside `pandas.read_csv`, with and without pyarrow.
 
-Each reader runs in a new process, in turns, and the best of three counts. Ours goes on to the X and y of a fit.
-Time leaves out the import of pandas and of our package. Memory is the whole process's peak.
+Each reader runs in a new process, in turns, and the best of three counts: for pandas, with pyarrow or without.
+Ours goes on to the X and y of a fit. Time leaves out the import of pandas and of our package.
+Memory is the whole process's peak.
 """
 
 import multiprocessing
@@ -108,9 +109,10 @@ def csv(arguments: Namespace) -> None:
                 continue
             _write(file, form)
             options = {key: value for key, value in form.saving.items() if key in ("sep", "decimal")}
-            readers = [(options, False), (None, True), (None, False)]
+            readers = [(options, True), (options, False), (None, True), (None, False)]
             found = [[pool.apply(_read, (file, *reader)) for reader in readers] for _ in range(_TURNS)]
-            (seconds, peak), *ours = np.min(found, axis=0)
+            theirs, ours = np.split(np.min(found, axis=0), 2)
+            seconds, peak = theirs.min(axis=0)
             ratios = (f"{value:.2f}" for own in ours for value in own / (seconds, peak))
             rows.append([name, f"{seconds:.1f}", f"{peak:.0f}", *ratios])
             print(*rows[-1], file=sys.stderr)
