@@ -110,6 +110,16 @@ def test_a_late_cell_counts_as_an_early_one_would(parser, tmp_path, form):
         assert_array_equal(found, [expected if k == 150 else k % 7 for k in range(200)])
 
 
+@pytest.mark.parametrize("gap", ["§", "—"])
+@pytest.mark.parametrize("words", [["Zürich", "Ã©", "ÿ"], ["Zürich", "Ã©", "温度"]])
+def test_text_within_and_past_latin_1_keeps_its_letters(parser, tmp_path, words, gap):
+    rows = [(gap if k % 40 == 1 else k, words[k // 9 % 3]) for k in range(200)]
+    table = table_from(tmp_path, "a,b\r\n" + "".join(f"{a},{b}\r\n" for a, b in rows), missing=(gap,))
+    assert_array_equal(table.numbers("a"), [np.nan if a == gap else a for a, _ in rows])
+    assert words_of(table, "b") == [b for _, b in rows]
+    assert table.labels("b").levels == words
+
+
 def test_a_column_that_starts_empty_or_with_digits_keeps_its_text(parser, tmp_path):
     words = [None] * 30 + ["007"] * 10 + ["A7"] * 160
     table = table_from(tmp_path, "a,b\n" + "".join(f"{k},{word or ''}\n" for k, word in enumerate(words)))

@@ -11,13 +11,21 @@ def codes_of(text: str) -> np.ndarray:
     return np.frombuffer(text.encode(errors="surrogatepass"), np.uint8)
 
 
-def text_of(codes: np.ndarray) -> str:
-    return str(codes.data, errors="surrogatepass")
+def text_of(codes: np.ndarray, codec: str = "utf-8") -> str:
+    return str(codes.data, codec, errors="surrogatepass")
 
 
 def narrow_codes_of(text: str) -> np.ndarray:
     """One byte a character, which is quicker to make. Those past Latin-1 are lost."""
     return np.frombuffer(text.encode("latin-1", errors="replace"), np.uint8)
+
+
+def packed(text: str) -> tuple[bytes, str]:
+    """With its codec. That is Latin-1 where it can be, since Python holds such text so and need only copy it."""
+    try:
+        return text.encode("latin-1"), "latin-1"
+    except UnicodeEncodeError:
+        return text.encode(errors="surrogatepass"), "utf-8"
 
 
 def line_count(text: str | bytes) -> int:

@@ -8,7 +8,8 @@ import numpy as np
 from ..._extras import require
 from .columns import COPIES, TOO_LARGE, Columns, Rows
 from .common import InputError, Reading, foreign_reader, quoted, require_room
-from .parsers import JOINT, joined_cells
+from .labels import JOINT, Cells
+from .parsers import joined_cells
 from .records import tidy
 from .source import Source
 from .table import Table
@@ -80,8 +81,8 @@ def _table(schema: Any, batches: Batches, reading: Reading) -> Table:
         raise InputError("it has no column of numbers or text")
     declared = {place for place, k in enumerate(fields) if _kind(schema.field(k)) == "text"}
 
-    def read_text(places: Collection[int]) -> dict[int, list[str]]:
-        texts: dict[int, list[str]] = {place: [] for place in places}
+    def read_text(places: Collection[int]) -> dict[int, list[Cells]]:
+        texts: dict[int, list[Cells]] = {place: [] for place in places}
         with foreign_reader():
             for _, batch in _filled(batches, reading):
                 for place, parts in texts.items():
@@ -89,7 +90,7 @@ def _table(schema: Any, batches: Batches, reading: Reading) -> Table:
         return texts
 
     rows, size = Rows(len(fields)), 0
-    texts: dict[int, list[str]] = {place: [] for place in declared}
+    texts: dict[int, list[Cells]] = {place: [] for place in declared}
     for share, batch in _filled(batches, reading):
         size += COPIES * 8 * batch.num_rows * len(fields)
         require_room(size, "this table", TOO_LARGE)
@@ -97,7 +98,7 @@ def _table(schema: Any, batches: Batches, reading: Reading) -> Table:
         for place, column in enumerate(map(batch.column, fields)):
             if place in declared:
                 texts[place].append(_text(column))
-                size += len(texts[place][-1])
+                size += texts[place][-1].nbytes
             else:
                 part[:, place] = column.cast("float64", safe=False).to_numpy(zero_copy_only=False)
         rows.add(part, share)
@@ -117,10 +118,10 @@ def _filled(batches: Batches, reading: Reading) -> Iterator[tuple[float, Any]]:
             yield share, batch
 
 
-def _text(column: Any) -> str:
+def _text(column: Any) -> Cells:
     """As pandas would write it to CSV."""
     pa, compute = _arrow(), _arrow(".compute")
     if pa.types.is_boolean(column.type):
         column = compute.if_else(column, "True", "False")
     cells = compute.replace_substring(column.cast("string"), JOINT, "\ufffd")
-    return joined_cells(cells.fill_null(""))
+    return Cells(joined_cells(cells.fill_null("")))

@@ -16,9 +16,9 @@ from ..._backend.threads import in_threads
 from ..._extras import install_command
 from .body import Body
 from .common import InputError, Reading, reading_threads, require_room, room
-from .labels import Labels
+from .labels import JOINT, Cells, Labels
 from .numbers import PLAIN, depends_on_style, is_missing, is_whole, may_group_by_dots, shapes_of, styles_of, values_of
-from .parsers import ARROW_ROWS, JOINT, Expectation, Parsed, arrow, by_arrow, by_numpy, is_for_arrow
+from .parsers import ARROW_ROWS, Expectation, Parsed, arrow, by_arrow, by_numpy, is_for_arrow
 from .records import Block, Dialect
 
 #: The cells at the start of a table that are looked at one by one.
@@ -42,8 +42,8 @@ class Columns(NamedTuple):
     #: Rows by columns, with NaN for a gap. Only the plain columns are of use.
     values: np.ndarray
     is_plain: np.ndarray
-    #: By a column's place, its cells: some at a time, with `JOINT` between them.
-    texts: dict[int, list[str]]
+    #: By a column's place, its cells.
+    texts: dict[int, list[Cells]]
     #: The decimal mark, if the plain columns show it.
     mark: str | None = None
     #: The numbers of rows that have a place in the table, but no data.
@@ -64,12 +64,12 @@ class Gatherer:
     def columns(self, blocks: Iterable[Block], text: Collection[int], share: Callable[[], float]) -> Columns:
         """A column that turns out to be text only after the first cells is not plain, and has no text either."""
         rows, values, size = [], Rows(len(self._is_text)), 0
-        texts: dict[int, list[str]] | None = None
+        texts: dict[int, list[Cells]] | None = None
         for numbers, places, parsed in self.parts(blocks, text):
             texts = {place: [] for place in places} if texts is None else texts
             for place, cells in zip(places, parsed.texts, strict=True):
                 texts.get(place, []).append(cells)
-            size += COPIES * (parsed.values.nbytes + numbers.nbytes) + sum(map(len, parsed.texts))
+            size += COPIES * (parsed.values.nbytes + numbers.nbytes) + sum(cells.nbytes for cells in parsed.texts)
             require_room(max(size, size / share() / _FORECAST_ERROR), "this table", TOO_LARGE)
             rows.append(numbers)
             values.add(parsed.values, share())
@@ -131,7 +131,7 @@ class Gatherer:
             raise InputError(f"it has {count} columns of text, above the limit of {MAX_TEXT_COLUMNS}; {cure}")
         values = np.zeros(table.shape)
         values[:, places] = numbers
-        return Parsed(values, [JOINT.join(column) for column in table[:, self._is_text].T.tolist()])
+        return Parsed(values, [Cells(JOINT.join(column)) for column in table[:, self._is_text].T.tolist()])
 
     def _choose_mark(self, shapes: Labels) -> None:
         """From the columns of numbers. While it is open, those with fractions are kept as text, and settled later."""

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .characters import NEWLINE, line_count, narrow_codes_of
+from .characters import NEWLINE, line_count, packed
 from .common import TEXT_GROWTH, InputError, Reading, require_room
 from .source import Source
 
@@ -19,6 +19,10 @@ _MARKS = [
 ]
 #: A piece holds about this many lines, within these sizes. Parsers pay for each column of each piece.
 PIECE_LINES, LEAST_PIECE_BYTES, MOST_PIECE_BYTES = 4000, 1 << 21, 1 << 23
+#: About so many are made on the way to its numbers.
+_COPIES_OF_A_PIECE = 8
+#: glibc learns nothing from a block of 32 MiB or more.
+_MOST_HEEDED_BYTES = 31 << 20
 #: DOS ended a file with the first, and some programs pad one with the second.
 _FILLERS = "\x1a\0"
 
@@ -27,6 +31,7 @@ def pieces(source: Source, reading: Reading) -> Iterator[str]:
     """Whole lines, each ending in \\n."""
     decoder, size, rest = _Decoder(source.head, reading), LEAST_PIECE_BYTES, ""
     for chunk in source.chunks(lambda: size):  # noqa: B023  (it is to see the latest size)
+        _keep_heap(_COPIES_OF_A_PIECE * len(chunk))
         lines_before = decoder.lines
         text = rest + decoder.decode(chunk)
         end = text.rfind("\n") + 1 or text.rstrip("\r").rfind("\r") + 1  # \r may be the half of \r\n
@@ -40,6 +45,14 @@ def pieces(source: Source, reading: Reading) -> Iterator[str]:
         reading.advance(source.share)
     if rest := _checked((rest + decoder.decode(b"")).rstrip(_FILLERS)):
         yield rest.removesuffix("\n") + "\n"
+
+
+def _keep_heap(size: int) -> None:
+    """glibc keeps free memory up to twice the largest block that it has unmapped, and so this one is freed untouched.
+
+    Otherwise the copies of each piece would fault in new pages.
+    """
+    np.empty(min(size, _MOST_HEEDED_BYTES), np.uint8)
 
 
 def whole_text(source: Source, reading: Reading) -> str:
@@ -56,9 +69,11 @@ def _checked(text: str) -> str:
         raise InputError("it is neither text nor a known binary format; if it is text, use --encoding")
     if "\r" not in text:
         return text
-    codes = narrow_codes_of(text + " ")
-    if (codes[np.flatnonzero(codes == ord("\r")) + 1] == NEWLINE).all():
-        return text.replace("\r", "")
+    data, codec = packed(text)
+    codes = np.frombuffer(data, np.uint8)
+    has_lone_return = text.endswith("\r") or ((codes[:-1] == ord("\r")) & (codes[1:] != NEWLINE)).any()
+    if not has_lone_return:
+        return data.replace(b"\r", b"").decode(codec, "surrogatepass")  # several times quicker on bytes
     # A CSV that was written in text mode has \r\r\n.
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 

@@ -10,6 +10,7 @@ from .columns import Gatherer
 from .common import Reading, name_key, require_room
 from .decoding import LEAST_PIECE_BYTES, pieces
 from .dialect import find_dialect
+from .labels import Cells
 from .layout import LEAST_SAMPLE_ROWS, SAMPLE_ROWS, Layout, Survey, find_layout, note_titles, require_width, sample_of
 from .records import TABS, Block, Dialect, blocks_of, record_of, rows_of
 from .source import Source
@@ -78,8 +79,8 @@ def table_of(records: Records, reading: Reading) -> Table:
         body = Body(layout, records.dialect, reading)
         return Gatherer(body, records.dialect, records.delimiter, reading, layout.width)
 
-    def read_text(wanted: Collection[int]) -> dict[int, list[str]]:
-        texts: dict[int, list[str]] = {place: [] for place in wanted}
+    def read_text(wanted: Collection[int]) -> dict[int, list[Cells]]:
+        texts: dict[int, list[Cells]] = {place: [] for place in wanted}
         for _, places, parsed in gatherer().parts(records.blocks(), wanted):
             for place, cells in zip(places, parsed.texts, strict=True):
                 texts.get(place, []).append(cells)

@@ -116,11 +116,12 @@ def _without_gaps(
     table: Table, features: Features, needed: dict[str, np.ndarray], reading: Reading, keeps_columns: bool
 ) -> tuple[Features, np.ndarray]:
     """The features that are not mostly empty, and the places of the complete rows. `needed` has other columns' gaps."""
-    names = list(features)
     gaps = np.isnan(table.values)
     for name, labels in features.items():
         if labels is not None:
             gaps[:, table.places[name]] = labels.codes == MISSING
+    has_gaps = gaps.any(axis=0).tolist()
+    names = [name for name in features if has_gaps[table.places[name]]]
     gaps = gaps[:, [table.places[name] for name in names]]
     is_usable = ~np.any([np.zeros(len(gaps), dtype=bool), *needed.values()], axis=0)
     if not is_usable.any():
@@ -138,7 +139,8 @@ def _without_gaps(
         lacking |= {name: int(absent.sum()) for name, absent in needed.items() if absent.any()}
         _report_lost_rows(table.rows, is_complete, lacking, reading, keeps_columns)
     if not is_kept.all():
-        features = {names[k]: features[names[k]] for k in np.flatnonzero(is_kept).tolist()}
+        dropped = {names[k] for k in np.flatnonzero(~is_kept).tolist()}
+        features = {name: labels for name, labels in features.items() if name not in dropped}
     return features, np.flatnonzero(is_complete)
 
 

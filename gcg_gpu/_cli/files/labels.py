@@ -10,9 +10,24 @@ from typing import NamedTuple
 import numpy as np
 
 MISSING = -1
+#: Between the cells of a column of text. No text holds it.
+JOINT = "\0"
 #: Two values are seldom spelled in more ways than this.
 _MOST_SPELLINGS = 10
 _WHOLE_FLOAT = re.compile(r"(-?[1-9]\d*|0)\.0+", re.ASCII)
+
+
+class Cells(NamedTuple):
+    """A block's part of a column of text, in little memory."""
+
+    #: Its values, with `JOINT` between them.
+    joined: str
+    #: For each row, which of them it has. None if there is one a row.
+    choices: np.ndarray | None = None
+
+    @property
+    def nbytes(self) -> int:
+        return len(self.joined) + (0 if self.choices is None else self.choices.nbytes)
 
 
 class Labels(NamedTuple):
@@ -32,6 +47,18 @@ class Labels(NamedTuple):
                 return cls(every, np.arange(len(every), dtype=np.int32))
         codes = [np.fromiter(map(code_of.__getitem__, cells), np.int32, len(cells)) for cells in parts]
         return cls(list(code_of), np.concatenate(codes))
+
+    @classmethod
+    def of_blocks(cls, blocks: Sequence[Cells]) -> "Labels":
+        counts: list[int] = []
+
+        def values_in(block: Cells) -> list[str]:
+            counts.append(len(values := block.joined.split(JOINT)))
+            return values
+
+        levels, codes = cls.of(map(values_in, blocks))
+        parts = zip(np.split(codes, np.cumsum(counts[:-1], dtype=int)), blocks, strict=True)
+        return cls(levels, np.concatenate([own if b.choices is None else own[b.choices] for own, b in parts]))
 
     def renamed(self, names: Sequence[str | None]) -> "Labels":
         """Levels that get the same name become one, and those that get None become missing."""

@@ -14,11 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .characters import NEWLINE, codes_of, narrow_codes_of, text_of
+from .characters import NEWLINE, codes_of, narrow_codes_of, packed, text_of
+from .labels import JOINT, Cells
 from .records import CELL_BREAK, Block, Dialect
 
-#: Between the cells of a column of text. No text holds it.
-JOINT = "\0"
 #: Arrow pays for each column of a block, and for its import. It gains on blocks of at least this size.
 ARROW_ROWS, ARROW_CHARACTERS = 400, 1 << 19
 #: Stand-ins, in text that holds none of them: for a dot that is no decimal mark; and blanks that tell gaps apart.
@@ -38,8 +37,8 @@ class Expectation(NamedTuple):
 class Parsed(NamedTuple):
     #: With all columns. Gaps are NaN, and the columns of text hold nothing of use.
     values: np.ndarray
-    #: For each column of text, its cells with `JOINT` between them.
-    texts: list[str]
+    #: One for each column of text.
+    texts: list[Cells]
 
 
 def is_for_arrow(block: Block) -> bool:
@@ -60,9 +59,9 @@ def _checked(parsed: Parsed | None, block: Block, dialect: Dialect, expected: Ex
         return None
     if parsed.values.shape != (len(block.numbers), expected.width) or np.isinf(parsed.values).any():
         return None
-    if any(_has_quote_after_blanks(text, dialect.quote) for text in parsed.texts):
+    if any(_has_quote_after_blanks(cells.joined, dialect.quote) for cells in parsed.texts):
         return None
-    return parsed._replace(texts=[text.replace(CELL_BREAK, "\n") for text in parsed.texts])
+    return parsed._replace(texts=[Cells(joined.replace(CELL_BREAK, "\n"), choices) for joined, choices in parsed.texts])
 
 
 def _has_quote_after_blanks(text: str, quote: str) -> bool:
@@ -83,9 +82,11 @@ def _arrow_parsed(text: str, dialect: Dialect, expected: Expectation) -> Parsed 
     pa, names = arrow(), list(map(str, range(expected.width)))
     if not (dialect.delimiter.isascii() and dialect.delimiter.strip("\t").isprintable()):
         return None
-    types = dict.fromkeys(names, pa.float64()) | {names[place]: pa.string() for place in expected.text}
+    labels = pa.dictionary(pa.int32(), pa.string())
+    types = dict.fromkeys(names, pa.float64()) | {names[place]: labels for place in expected.text}
+    data, codec = packed(text)
+    gaps = [gap for gap in expected.gaps if gap.isascii() or gap in text]  # the codec may lack the others
     try:
-        data = text.encode()
         table = pa.csv.read_csv(
             pa.BufferReader(data),
             pa.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
@@ -95,7 +96,7 @@ def _arrow_parsed(text: str, dialect: Dialect, expected: Expectation) -> Parsed 
             pa.csv.ConvertOptions(
                 check_utf8=False,
                 column_types=types,
-                null_values=[pad + gap for gap in expected.gaps for pad in ("", " ")],
+                null_values=[(pad + gap).encode(codec) for gap in gaps for pad in ("", " ")],
                 decimal_point=expected.mark or _DOT,
             ),
             memory_pool=pa.system_memory_pool(),  # its own pool reserves gigabytes, which a memory limit counts
@@ -105,20 +106,26 @@ def _arrow_parsed(text: str, dialect: Dialect, expected: Expectation) -> Parsed 
     if not table.num_rows:
         return None
     batch = table.combine_chunks(pa.system_memory_pool()).to_batches()[0]
-    texts = [joined_cells(batch.column(place)) for place in expected.text]
+    texts = [_cells_of(batch.column(place), codec) for place in expected.text]
     nothing = pa.nulls(batch.num_rows, pa.float64(), pa.system_memory_pool())
-    batch = pa.record_batch([nothing if column.type == pa.string() else column for column in batch.columns], names)
+    batch = pa.record_batch([nothing if column.type == labels else column for column in batch.columns], names)
     # `to_numpy` would import pandas.
     values = np.asarray(batch.to_tensor(null_to_nan=True, row_major=False, memory_pool=pa.system_memory_pool()))
     return Parsed(values, texts)
 
 
-def joined_cells(column: Any) -> str:
+def _cells_of(column: Any, codec: str) -> Cells:
+    """Of a dictionary array, in which the values stand in the order that they first occur."""
+    choices = np.frombuffer(column.indices.buffers()[1], np.int32, len(column), 4 * column.offset)
+    return Cells(joined_cells(column.dictionary, codec), choices if len(column.dictionary) < len(column) else None)
+
+
+def joined_cells(column: Any, codec: str = "utf-8") -> str:
     """Of an Arrow array of the type `string`, with no nulls."""
     _, offsets, data = column.buffers()
     ends = np.frombuffer(offsets, np.int32)[column.offset : column.offset + len(column) + 1]
     codes = np.frombuffer(data or b"", np.uint8)[ends[0] : ends[-1]]
-    return text_of(np.insert(codes, ends[1:-1] - ends[0], ord(JOINT)))
+    return text_of(np.insert(codes, ends[1:-1] - ends[0], ord(JOINT)), codec)
 
 
 def _numpy_parsed(text: str, dialect: Dialect, expected: Expectation) -> Parsed | None:
@@ -145,7 +152,7 @@ def _numpy_parsed(text: str, dialect: Dialect, expected: Expectation) -> Parsed 
     texts = [JOINT.join(cells[k :: len(expected.text)]) for k in range(len(expected.text))]
     for stand_in, original in reversed(undoings):
         texts = [column.replace(stand_in, original) for column in texts]
-    return Parsed(values, texts)
+    return Parsed(values, list(map(Cells, texts)))
 
 
 def _with_gaps_as_nan(text: str, dialect: Dialect, gaps: Sequence[str]) -> tuple[str, list[tuple[str, str]]]:

@@ -11,9 +11,8 @@ import numpy as np
 
 from .columns import Columns
 from .common import InputError, Reading, name_key, quoted, shown
-from .labels import MISSING, Labels
+from .labels import MISSING, Cells, Labels
 from .numbers import missing_among, missing_codes
-from .parsers import JOINT
 from .records import PADDING
 from .written import Written
 
@@ -23,7 +22,7 @@ _NAMES_OF_ROW_LABELS = ("", "Unnamed: 0", "__index_level_0__")
 _MOST_COMPARED = 5000
 
 #: Reads the file again, for the cells of the columns at these places.
-TextReader = Callable[[Collection[int]], dict[int, list[str]]]
+TextReader = Callable[[Collection[int]], dict[int, list[Cells]]]
 
 
 class Table:
@@ -127,7 +126,7 @@ class Table:
     def _cells(self, place: int) -> Labels:
         if self._latest is None or self._latest[0] != place:
             self._load([place])
-            cells = Labels.of(part.split(JOINT) for part in self._texts[place])
+            cells = Labels.of_blocks(self._texts[place])
             if len(cells.codes) != len(self.rows):
                 raise InputError("it changed while it was read")
             self._latest = place, cells.renamed(list(map(str.strip, cells.levels, repeat(PADDING))))
