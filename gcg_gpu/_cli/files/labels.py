@@ -43,7 +43,7 @@ class Labels(NamedTuple):
         parts = chain([first := next(parts)], parts)
         if len(set(first)) == len(first):  # a key, perhaps, whose codes need no table
             parts = [every := list(chain.from_iterable(parts))]
-            if len(set(every)) == len(every):
+            if _hashes_differ(every):
                 return cls(every, np.arange(len(every), dtype=np.int32))
         codes = [np.fromiter(map(code_of.__getitem__, cells), np.int32, len(cells)) for cells in parts]
         return cls(list(code_of), np.concatenate(codes))
@@ -96,6 +96,12 @@ class Labels(NamedTuple):
 
     def first_row(self, level: int) -> int:
         return int(np.argmax(self.codes == level))
+
+
+def _hashes_differ(cells: Sequence[str]) -> bool:
+    """Then so do the cells. For millions, a sort is several times quicker than a set."""
+    hashes = np.sort(np.fromiter(map(hash, cells), np.intp, len(cells)))
+    return bool((hashes[1:] != hashes[:-1]).all())
 
 
 def _spelling(level: str) -> str:
