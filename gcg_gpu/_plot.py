@@ -8,7 +8,7 @@ from ._backend import on_host
 from ._extras import require
 from ._validation import Validation
 
-_LABELLED = 8
+_LABELLED = 7  # matplotlib's eighth colour is grey, like the unnamed lines
 _COUNTS_SHOWN = 9
 #: Legends stand outside the axes, where they cover no curve.
 _BESIDE = {"loc": "upper left", "bbox_to_anchor": (1.01, 1.0), "borderaxespad": 0, "frameon": False}
@@ -27,12 +27,13 @@ def _penalty_axis(ax: Any, levels: np.ndarray, label: str) -> None:
         ax.invert_xaxis()
 
 
-def draw_path(ax: Any, levels: Any, coefs: Any, names: Any, label: str) -> Any:
-    """The largest coefficients get a colour and a name."""
+def draw_path(ax: Any, levels: Any, coefs: Any, names: Any, label: str, chosen: float | None = None) -> Any:
+    """The largest coefficients get a colour and a name: first those at the `chosen` level, if there is one."""
     ax, levels, coefs = _axes(ax), on_host(levels, "taus"), on_host(coefs, "coefs")
     names = [f"x{j}" for j in range(coefs.shape[1])] if names is None else list(names)
     order, size = np.argsort(levels), np.abs(coefs).max(axis=0)
-    ranked = np.argsort(-size, kind="stable")[: np.count_nonzero(size)]
+    chosen_size = size if chosen is None else np.abs(coefs[np.abs(levels - chosen).argmin()])
+    ranked = np.lexsort((-size, -chosen_size))[: np.count_nonzero(size)]
     if len(ranked) > _LABELLED:
         ax.plot(levels[order], coefs[order][:, ranked[_LABELLED:1000]], color="0.75", linewidth=0.7)
     if len(ranked):

@@ -131,9 +131,20 @@ def test_the_summary_shows_the_effect_that_it_is_sorted_by(cli):
     )
 
 
-def test_no_legend_covers_a_plot(cli, monkeypatch):
-    figures, saving = [], Figure.savefig
-    monkeypatch.setattr(Figure, "savefig", lambda self, *a, **k: (figures.append(self), saving(self, *a, **k)))
+@pytest.fixture
+def figures(monkeypatch):
+    saved, saving = [], Figure.savefig
+    monkeypatch.setattr(Figure, "savefig", lambda self, *a, **k: (saved.append(self), saving(self, *a, **k)))
+    return saved
+
+
+def test_the_plot_names_the_columns_that_lead_the_summary(cli, figures):
+    lines = cli("lasso", TECATOR, "--target", "fat", "--plot", "t.png").out.splitlines()
+    leading = [line.split()[0] for line in lines if line.startswith("  a0")]
+    assert [text.get_text() for text in figures[0].axes[0].get_legend().get_texts()] == leading[:7]
+
+
+def test_no_legend_covers_a_plot(cli, figures):
     pd.read_csv(save()).add_suffix(" of a very long name" * 3).to_csv("t.csv", index=False)
     fit(cli, "t.csv", "--plot", "t.png")
     (figure,) = figures

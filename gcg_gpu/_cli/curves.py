@@ -98,7 +98,7 @@ def _plot(
     size = (12, 4.8) if choice.validation else (7.5, 4.5)
     figure = require("matplotlib.figure", "plot", "--plot").Figure(size, layout="constrained")
     axes = figure.subplots(1, 2 if choice.validation else 1, squeeze=False)[0]
-    draw_path(axes[0], alphas, effects, data.names, "alpha")
+    draw_path(axes[0], alphas, effects, data.names, "alpha", choice.alpha)
     axes[0].set_ylabel("effect: coefficient × deviation of its column")
     if choice.alpha > 0:
         axes[0].axvline(choice.alpha, color="black", linestyle="--", linewidth=1)
