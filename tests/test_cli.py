@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import ElasticNet, Lasso, Ridge
-from support import TECATOR, regression
+from support import ROOT, TECATOR, regression
 
 X, Y = regression(40, 4, noise=0.5)
 X = X * [1, 10, 0.1, 3] + 5
@@ -36,6 +36,16 @@ def test_the_main_job(cli):
     done = cli("lasso", TECATOR, "--target", "fat")
     assert done.code == 0 and len(done.out.splitlines()) < 25 and "\r" not in done.err
     assert all(word in done.out for word in ("optimal", "proven gap", "held-out", "a0", "cpu"))
+
+
+def test_the_readme_shows_what_its_command_prints(cli):
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    command, file, *flags = readme.split(".venv/bin/gcg-gpu ")[1].splitlines()[0].split()
+    printed = cli(command, ROOT / file, *flags).out.splitlines()
+    shown = readme.split("```text\n")[1].split("```")[0].splitlines()
+    steady = {line for line in shown if not line.startswith(("objective", "proven gap", "  a0", "  ..."))}
+    assert len(steady) > 5 and steady <= set(printed)
+    assert Path(flags[-1]).read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("mix", [1.0, 0.4, 0.0])
