@@ -90,6 +90,7 @@ def test_the_readmes_main_job_gives_the_cpus_answer(cupy, capsys):
         fits[device] = json.loads(capsys.readouterr().out)
     found, expected = fits["cuda"], fits["cpu"]
     assert (found["device"], found["status"]) == ("cuda:0", "optimal")
+    assert found["cross_validation"].pop("rule") == expected["cross_validation"].pop("rule") == "min"
     for key in ("alpha", "objective", "rmse", "cross_validation"):
         assert found[key] == pytest.approx(expected[key], rel=1e-6)
     assert found["coefficients"] == pytest.approx(expected["coefficients"], rel=1e-4)
