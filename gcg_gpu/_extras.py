@@ -14,6 +14,7 @@ def require(module: str, extra: str, purpose: str) -> Any:
         return import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
-        raise ImportError(
-            f"{purpose} needs {package}, from the extra gcg-gpu[{extra}]: run {install_command(extra)}"
-        ) from error
+        message = f"{purpose} needs {package}, from the extra gcg-gpu[{extra}]: run {install_command(extra)}"
+        if not isinstance(error, ModuleNotFoundError):  # it is there, but perhaps built for another NumPy
+            message += f"; the one that is installed does not load ({error})"
+        raise ImportError(message) from error

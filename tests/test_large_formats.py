@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 from gcg_gpu._cli.files import arrays, hdf5
+from gcg_gpu._extras import require
 
 RNG = np.random.default_rng(0)
 X = RNG.integers(-40, 900, (24, 3)) / 4
@@ -217,3 +218,10 @@ def test_general_constraints_are_refused(cli, more):
     scipy.io.savemat("t.mat", {"P": P, "q": Q, **more})
     done = cli("qp", "t.mat")
     assert (done.code, done.out) == (2, "") and "general linear constraints" in done.err
+
+
+def test_a_library_that_does_not_load_gives_its_reason(tmp_path, monkeypatch):
+    (tmp_path / "mismatched.py").write_text("raise ImportError('it requires NumPy 9')")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(ImportError, match=r"\[parquet\].*does not load \(it requires NumPy 9\)"):
+        require("mismatched", "parquet", "Parquet")
