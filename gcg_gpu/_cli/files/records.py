@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .characters import NEWLINE, codes_of, is_odd_before, line_count, narrow_codes_of, text_of
+from .characters import NEWLINE, is_odd_before, line_count, packed, text_of
 from .common import InputError
 
 PADDING = " \t\u00a0\u200b\u2009\u202f\u3000\ufeff\n"
@@ -110,19 +110,22 @@ def _joined_by_parity(block: Block, dialect: Dialect) -> tuple[Block, str] | Non
 
     None if a quote is stray, so that their number does not tell.
     """
-    codes, quote = narrow_codes_of(block.text), ord(dialect.quote)
-    is_open = is_odd_before(codes == quote, np.flatnonzero(codes == NEWLINE))
+    (data, codec), quote = packed(block.text), ord(dialect.quote)
+    codes = np.frombuffer(data, np.uint8)
+    is_quote, ends = codes == quote, np.flatnonzero(codes == NEWLINE)
+    is_open = is_odd_before(is_quote, ends)
     if not is_open.any():
         return block, ""
-    codes, closed = codes_of(block.text).copy(), np.flatnonzero(~is_open)
-    quotes, ends = np.flatnonzero(codes == quote), np.flatnonzero(codes == NEWLINE)
+    codes, quotes, closed = codes.copy(), np.flatnonzero(is_quote), np.flatnonzero(~is_open)
     beside = np.concatenate([codes[quotes[0::2] - 1], codes[quotes[1::2] + 1]])  # before the first is the last newline
     is_too_long = np.diff(closed, prepend=-1, append=len(ends)).max() > _MAX_CELL_LINES
-    if not len(closed) or is_too_long or not np.isin(beside, [NEWLINE, quote, ord(dialect.delimiter)]).all():
+    is_stray = (beside != NEWLINE) & (beside != quote) & (beside != ord(dialect.delimiter))
+    if not len(closed) or is_too_long or is_stray.any():
         return None
     count, end = closed[-1] + 1, ends[closed[-1]] + 1
     codes[ends[:count][is_open[:count]]] = ord(CELL_BREAK)
-    return Block(block.numbers[np.append(0, closed[:-1] + 1)], text_of(codes[:end])), text_of(codes[end:])
+    numbers = block.numbers[np.append(0, closed[:-1] + 1)]
+    return Block(numbers, text_of(codes[:end], codec)), text_of(codes[end:], codec)
 
 
 def _joined_line_by_line(block: Block, dialect: Dialect) -> tuple[Block, str]:
