@@ -148,3 +148,12 @@ def test_a_large_table_names_the_faster_parser_if_it_is_absent(cli, monkeypatch,
         monkeypatch.setattr(columns, "arrow", lambda: None)
     np.savetxt("t", np.random.default_rng(0).random((600, 2)))
     assert ("pip install '.[parquet]'" in cli("lasso", "t", "--tau", 1).err) != has_arrow
+
+
+@pytest.mark.parametrize("blank", ['"\n"', '"\n"," \n"'])
+@pytest.mark.parametrize("place", [30, 60])
+def test_a_row_of_quoted_line_breaks_is_blank(parser, tmp_path, blank, place):
+    lines = [f"{k},{2 * k}" for k in range(60)]
+    table = table_from(tmp_path, "\n".join(["a,b", *lines[:place], blank, *lines[place:]]))
+    assert table.matrix(["a", "b"]).tolist() == [[k, 2 * k] for k in range(60)]
+    assert table.voids.tolist() == [place + 2]

@@ -8,7 +8,7 @@ import numpy as np
 from .common import Reading, listed
 from .layout import Layout, filled, require_width
 from .numbers import is_missing, is_number
-from .records import PADDING, Block, Dialect, Row, cells_of
+from .records import CELL_BREAK, PADDING, Block, Dialect, Row, cells_of
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 #: Footers are looked for in so many records at the end, and set beside so many rows at the start.
@@ -26,7 +26,7 @@ class Body:
         self._dropped: list[int] = []
         self._empty_lines: list[int] = []
         self._names = [name for name in layout.header or () if name]
-        self._padding = PADDING.replace("\n", "") + dialect.delimiter + dialect.quote
+        self._padding = PADDING.replace("\n", CELL_BREAK) + dialect.delimiter + dialect.quote
         starts = ["\n", "#", *(re.escape(name.partition(dialect.quote)[0]) for name in self._names[:1])]
         self._suspect = re.compile(f"\n(?=[{re.escape(self._padding)}]*+(?:{'|'.join(starts)}))")
 
