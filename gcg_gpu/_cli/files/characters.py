@@ -6,26 +6,24 @@ NEWLINE = ord("\n")
 _IS_ODD = np.array([byte.bit_count() % 2 == 1 for byte in range(256)])
 
 
-def codes_of(text: str) -> np.ndarray:
-    """Its UTF-8, in which no byte of a longer character is an ASCII one."""
-    return np.frombuffer(text.encode(errors="surrogatepass"), np.uint8)
+def encoded(text: str) -> tuple[bytes, str]:
+    """With its codec: Latin-1 where it can be, since Python holds such text so and need only copy it, or else UTF-8.
+
+    In both, no byte of any other character is an ASCII one.
+    """
+    try:
+        return text.encode("latin-1"), "latin-1"
+    except UnicodeEncodeError:
+        return text.encode(errors="surrogatepass"), "utf-8"
 
 
-def text_of(codes: np.ndarray, codec: str = "utf-8") -> str:
+def text_of(codes: np.ndarray, codec: str) -> str:
     return str(codes.data, codec, errors="surrogatepass")
 
 
 def narrow_codes_of(text: str) -> np.ndarray:
     """One byte a character, which is quicker to make. Those past Latin-1 are lost."""
     return np.frombuffer(text.encode("latin-1", errors="replace"), np.uint8)
-
-
-def packed(text: str) -> tuple[bytes, str]:
-    """With its codec. That is Latin-1 where it can be, since Python holds such text so and need only copy it."""
-    try:
-        return text.encode("latin-1"), "latin-1"
-    except UnicodeEncodeError:
-        return text.encode(errors="surrogatepass"), "utf-8"
 
 
 def line_count(text: str | bytes) -> int:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .characters import NEWLINE, line_count, packed
+from .characters import NEWLINE, encoded, line_count
 from .common import TEXT_GROWTH, InputError, Reading, require_room
 from .source import Source
 
@@ -69,7 +69,7 @@ def _checked(text: str) -> str:
         raise InputError("it is neither text nor a known binary format; if it is text, use --encoding")
     if "\r" not in text:
         return text
-    data, codec = packed(text)
+    data, codec = encoded(text)
     codes = np.frombuffer(data, np.uint8)
     has_lone_return = text.endswith("\r") or ((codes[:-1] == ord("\r")) & (codes[1:] != NEWLINE)).any()
     if not has_lone_return:

@@ -50,14 +50,9 @@ class Labels(NamedTuple):
 
     @classmethod
     def of_blocks(cls, blocks: Sequence[Cells]) -> "Labels":
-        counts: list[int] = []
-
-        def values_in(block: Cells) -> list[str]:
-            counts.append(len(values := block.joined.split(JOINT)))
-            return values
-
-        levels, codes = cls.of(map(values_in, blocks))
-        parts = zip(np.split(codes, np.cumsum(counts[:-1], dtype=int)), blocks, strict=True)
+        levels, codes = cls.of(block.joined.split(JOINT) for block in blocks)
+        ends = np.cumsum([block.joined.count(JOINT) + 1 for block in blocks])
+        parts = zip(np.split(codes, ends[:-1]), blocks, strict=True)
         return cls(levels, np.concatenate([own if b.choices is None else own[b.choices] for own, b in parts]))
 
     def renamed(self, names: Sequence[str | None]) -> "Labels":

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .characters import NEWLINE, codes_of, narrow_codes_of, packed, text_of
+from .characters import NEWLINE, encoded, narrow_codes_of, text_of
 from .labels import JOINT, Cells
 from .records import CELL_BREAK, Block, Dialect
 
@@ -84,7 +84,7 @@ def _arrow_parsed(text: str, dialect: Dialect, expected: Expectation) -> Parsed 
         return None
     labels = pa.dictionary(pa.int32(), pa.string())
     types = dict.fromkeys(names, pa.float64()) | {names[place]: labels for place in expected.text}
-    data, codec = packed(text)
+    data, codec = encoded(text)
     gaps = [gap for gap in expected.gaps if gap.isascii() or gap in text]  # the codec may lack the others
     try:
         table = pa.csv.read_csv(
@@ -206,7 +206,8 @@ def _with_empty_cells_filled(text: str, delimiter: str, filler: str) -> str:
 def _with_commas_as_points(text: str, dialect: Dialect) -> str:
     if dialect.delimiter != ",":
         return text.replace(",", ".")
-    codes = codes_of(text).copy()
+    data, codec = encoded(text)
+    codes = np.frombuffer(data, np.uint8).copy()
     is_quoted = np.logical_xor.accumulate(codes == ord(dialect.quote))
     codes += (is_quoted & (codes == ord(","))) * np.uint8(ord(".") - ord(","))
-    return text_of(codes)
+    return text_of(codes, codec)

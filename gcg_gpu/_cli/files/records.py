@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .characters import NEWLINE, is_odd_before, line_count, packed, text_of
+from .characters import NEWLINE, encoded, is_odd_before, line_count, text_of
 from .common import InputError
 
 PADDING = " \t\u00a0\u200b\u2009\u202f\u3000\ufeff\n"
@@ -110,7 +110,7 @@ def _joined_by_parity(block: Block, dialect: Dialect) -> tuple[Block, str] | Non
 
     None if a quote is stray, so that their number does not tell.
     """
-    (data, codec), quote = packed(block.text), ord(dialect.quote)
+    (data, codec), quote = encoded(block.text), ord(dialect.quote)
     codes = np.frombuffer(data, np.uint8)
     is_quote, ends = codes == quote, np.flatnonzero(codes == NEWLINE)
     is_open = is_odd_before(is_quote, ends)
