@@ -157,3 +157,9 @@ def test_a_row_of_quoted_line_breaks_is_blank(parser, tmp_path, blank, place):
     table = table_from(tmp_path, "\n".join(["a,b", *lines[:place], blank, *lines[place:]]))
     assert table.matrix(["a", "b"]).tolist() == [[k, 2 * k] for k in range(60)]
     assert table.voids.tolist() == [place + 2]
+
+
+def test_letters_that_spell_a_byte_order_mark_stay_in_every_row(parser, tmp_path, monkeypatch):
+    monkeypatch.setattr(columns, "by_numpy", parsers.by_numpy)
+    table = table_from(tmp_path, "a,b\n" + "".join(f"ï»¿x,{k}\n" for k in range(100)))
+    assert words_of(table, "a") == ["ï»¿x"] * 100

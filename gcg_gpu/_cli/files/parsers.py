@@ -3,6 +3,7 @@
 Each gives None for a block that is not as it was told, and the caller then looks at every cell.
 """
 
+import codecs
 import math
 import re
 import warnings
@@ -85,6 +86,8 @@ def _arrow_parsed(text: str, dialect: Dialect, expected: Expectation) -> Parsed 
     labels = pa.dictionary(pa.int32(), pa.string())
     types = dict.fromkeys(names, pa.float64()) | {names[place]: labels for place in expected.text}
     data, codec = encoded(text)
+    if data.startswith(codecs.BOM_UTF8):  # Arrow would skip it, and in Latin-1 it is three letters
+        return None
     gaps = [gap for gap in expected.gaps if gap.isascii() or gap in text]  # the codec may lack the others
     try:
         table = pa.csv.read_csv(
